@@ -1,0 +1,85 @@
+"""The processes that share a stage's work. One process is a world too, and needs no torch."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    import torch
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class World:
+    """Ranks are numbered machine by machine: rank = machine * shards + shard."""
+
+    rank: int = 0
+    machines: int = 1
+    shards: int = 1
+
+    @property
+    def size(self) -> int:
+        return self.machines * self.shards
+
+    @property
+    def is_main(self) -> bool:
+        return self.rank == 0
+
+    @property
+    def device(self) -> "torch.device":
+        import torch
+
+        if torch.cuda.is_available():
+            return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        return torch.device("cpu")
+
+    def share(self, count: int) -> range:
+        """This rank's part of `range(count)`: contiguous, and empty if there is too little."""
+        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def barrier(self) -> None:
+        self.gather(None)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's small Python value, in rank order, on every rank."""
+        if self.size == 1:
+            return [value]
+        import torch.distributed as dist
+
+        values: list[Any] = [None] * self.size
+        dist.all_gather_object(values, value)
+        return values
+
+    def sum(self, tensor: "torch.Tensor") -> "torch.Tensor":
+        """Sum over the ranks, in place."""
+        if self.size > 1:
+            import torch.distributed as dist
+
+            dist.all_reduce(tensor)
+        return tensor
+
+
+@contextmanager
+def join_world(shards: int, timeout_minutes: float) -> Iterator[World]:
+    """Join the ranks that torchrun started: gloo for CPU tensors, NCCL for CUDA ones."""
+    size = int(os.environ.get("WORLD_SIZE", "1"))
+    if size == 1:
+        yield World()
+        return
+    import torch
+    import torch.distributed as dist
+
+    world = World(int(os.environ["RANK"]), size // shards, shards)
+    backend = "gloo"
+    if world.device.type == "cuda":
+        torch.cuda.set_device(world.device)
+        backend = "cpu:gloo,cuda:nccl"
+    dist.init_process_group(backend, timeout=timedelta(minutes=timeout_minutes))
+    yield world
+    # Not on failure: leaving at once is what lets torchrun end the other ranks.
+    world.barrier()
+    dist.destroy_process_group()

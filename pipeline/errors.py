@@ -1,0 +1,42 @@
+"""The one exception that users see, and the boundary that prints it without a traceback."""
+
+import errno
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class TesseraError(Exception):
+    """A problem the user can mend. The message names the file or parameter, and the fix."""
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr, flush=True)
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Also recognises the libraries that pass the system's message on in their own exception."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return True
+    return any(text in str(error) for text in ("No space left on device", "disk is full"))
+
+
+@contextmanager
+def user_errors() -> Iterator[None]:
+    """Exit with one line for failures that are not bugs; bugs keep their traceback."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        raise SystemExit(130) from None
+    except TesseraError as error:
+        raise SystemExit(f"error: {error}") from None
+    except Exception as error:
+        if is_disk_full(error):
+            raise SystemExit(
+                "error: the disk is full. Free some space and run the command again; "
+                "finished work is kept."
+            ) from None
+        if isinstance(error, OSError) and error.filename is not None:
+            raise SystemExit(f"error: {error.filename}: {error.strerror}") from None
+        raise

@@ -1,0 +1,23 @@
+"""Which floating-point type a device computes in."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+
+from pipeline.config.base import Precision
+
+
+def resolve_precision(precision: Precision, device: torch.device) -> torch.dtype:
+    """`auto` is bfloat16 where the hardware has it, else float16 on a GPU, float32 on a CPU."""
+    if precision != "auto":
+        dtype: torch.dtype = getattr(torch, precision)
+        return dtype
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+        return torch.bfloat16 if native else torch.float16
+    return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+
+
+def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, dtype, enabled=dtype != torch.float32)

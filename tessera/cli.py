@@ -1,0 +1,42 @@
+"""The `tessera` command. A subcommand's module is imported only when it is the one called."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from pipeline.errors import user_errors
+
+COMMANDS = {
+    "init": "write a new project that `dvc repro` runs in",
+    "use": "apply a profile to params.yaml",
+    "check": "try the filters on a data source, without training",
+    "plan": "parameters, memory, traffic and time of the prior's training",
+    "generate": "draw images for captions",
+    "export": "write the trained models as one portable folder",
+    "serve": "a local page that draws images for captions",
+    "score": "FID and IS of any folder of images",
+    "study": "run a blind human comparison of two models",
+    "ui": "open the MLflow UI on this project's runs",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="tessera", description="Zero-shot text-to-image generation as a DVC pipeline."
+    )
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            command = importlib.import_module(f"tessera.commands.{name}")
+            command.add_arguments(subparser)
+    arguments = parser.parse_args(words)
+    with user_errors():
+        try:
+            command.run(arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

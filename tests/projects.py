@@ -1,0 +1,63 @@
+"""Temporary projects on the smoke profile, and stages run inside the test's own process."""
+
+import contextlib
+import importlib
+import json
+import shutil
+from pathlib import Path
+
+from ruamel.yaml import YAML
+
+from pipeline.config.load import overlay, parse_params, read_yaml
+from pipeline.distributed.world import World
+from pipeline.stage import open_stage
+
+REPO = Path(__file__).parent.parent
+
+
+def with_changes(content, changes):
+    """`changes` maps dotted keys to values."""
+    for key, value in (changes or {}).items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        content = overlay(content, value)
+    return content
+
+
+def profile_content(profile="smoke", changes=None):
+    base = read_yaml(REPO / "params.yaml")
+    return with_changes(overlay(base, read_yaml(REPO / "profiles" / f"{profile}.yaml")), changes)
+
+
+def profile_params(profile="smoke", changes=None):
+    return parse_params(profile_content(profile, changes))
+
+
+def edit_params(root, changes):
+    path = root / "params.yaml"
+    YAML().dump(with_changes(read_yaml(path), changes), path)
+
+
+def make_project(root, changes=None):
+    root.mkdir(parents=True, exist_ok=True)
+    shutil.copy(REPO / "dvc.yaml", root)
+    YAML().dump(profile_content("smoke", changes), root / "params.yaml")
+    return root
+
+
+def run_stage(root, name):
+    """Run one stage alone, and return its metrics."""
+    with contextlib.chdir(root), open_stage(name, Path(), World()) as stage:
+        importlib.import_module(f"stages.{name}").main(stage)
+    path = root / "metrics" / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def upstream_of(name):
+    """The stages whose outputs `name` needs, directly or not, in an order that can be run."""
+    order = []
+    for dependency in read_yaml(REPO / "dvc.yaml")["stages"][name].get("deps", []):
+        if dependency.startswith("outputs/"):
+            parent = dependency.split("/")[1]
+            order += [stage for stage in [*upstream_of(parent), parent] if stage not in order]
+    return order
