@@ -10,6 +10,7 @@ for inherited in ("MLFLOW_TRACKING_URI", "DVC_ROOT", "DVC_EXP_NAME"):
 
 import pytest  # noqa: E402
 
+from tests.browser import browser, page  # noqa: E402, F401
 from tests.projects import edit_params, make_project, run_stage, upstream_of  # noqa: E402
 
 

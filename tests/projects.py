@@ -9,6 +9,7 @@ from pathlib import Path
 from ruamel.yaml import YAML
 
 from pipeline.config.load import overlay, parse_params, read_yaml
+from pipeline.config.profiles import read_profile
 from pipeline.distributed.world import World
 from pipeline.stage import open_stage
 
@@ -26,7 +27,7 @@ def with_changes(content, changes):
 
 def profile_content(profile="smoke", changes=None):
     base = read_yaml(REPO / "params.yaml")
-    return with_changes(overlay(base, read_yaml(REPO / "profiles" / f"{profile}.yaml")), changes)
+    return with_changes(overlay(base, read_profile(profile, REPO)), changes)
 
 
 def profile_params(profile="smoke", changes=None):
