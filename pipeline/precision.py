@@ -1,5 +1,6 @@
 """Which floating-point type a device computes in."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -21,3 +22,18 @@ def resolve_precision(precision: Precision, device: torch.device) -> torch.dtype
 
 def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, dtype, enabled=dtype != torch.float32)
+
+
+def product(
+    operation: Callable[..., torch.Tensor], *operands: torch.Tensor, **options: Any
+) -> torch.Tensor:
+    """A matrix product, convolution or attention in the first operand's type.
+
+    Processors multiply float16 a hundred times slower than float32, so there the operands and the
+    result are rounded to float16 and the sums run in float32, as they do in a GPU's tensor cores.
+    """
+    dtype = operands[0].dtype
+    rounded = [operand.to(dtype) for operand in operands]
+    if dtype == torch.float16 and operands[0].device.type == "cpu":
+        return operation(*(operand.float() for operand in rounded), **options).half()
+    return operation(*rounded, **options)

@@ -46,7 +46,7 @@ class Section(BaseModel):
 class Training(Section):
     """The keys of the shared training loop. None of them changes what an update computes."""
 
-    steps: Count
+    steps: Natural
     checkpoint_every: Count = 1000
     keep_checkpoints: Annotated[int, Field(ge=2)] = 2
     validate_every: Count = 5000

@@ -1,0 +1,96 @@
+"""Which examples a step trains on, computed from the step alone.
+
+The data position of a checkpoint is therefore just its step, every rank takes the same number of
+steps, and a batch is the same however many ranks share it.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+from pipeline.distributed.world import World
+from pipeline.seeds import derive_seed, generator
+
+FEISTEL_ROUNDS = 6
+
+
+def shuffled(positions: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Entries of a random permutation of range(count) that is never held in memory.
+
+    A Feistel network permutes the next power of four; values past `count` go round again.
+    """
+    bits = np.uint64(max(1, ((count - 1).bit_length() + 1) // 2))
+    mask = (np.uint64(1) << bits) - np.uint64(1)
+    keys = np.random.default_rng(seed).integers(0, 2**63, FEISTEL_ROUNDS, dtype=np.uint64)
+    values = positions.astype(np.uint64)
+    pending = np.ones(len(values), bool)
+    while pending.any():
+        left, right = values[pending] >> bits, values[pending] & mask
+        for key in keys:
+            mixed = (right ^ key) * np.uint64(0x9E3779B97F4A7C15)
+            mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+            left, right = right, left ^ ((mixed >> np.uint64(32)) & mask)
+        values[pending] = (left << bits) | right
+        pending = values >= count
+    return values.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Order:
+    """Epoch after epoch of `count` examples, each epoch shuffled anew."""
+
+    count: int
+    batch_size: int
+    seed: int
+    world: World = World()
+
+    def examples(self, step: int) -> list[tuple[int, np.random.Generator]]:
+        """This rank's examples at a step, each with a generator for its augmentation."""
+        positions = step * self.batch_size + np.array(self.world.share(self.batch_size))
+        epochs, indices = np.divmod(positions, self.count)
+        for epoch in np.unique(epochs):
+            within = epochs == epoch
+            indices[within] = shuffled(indices[within], self.count, derive_seed(self.seed, epoch))
+        return [
+            (int(index), generator(self.seed, "example", position))
+            for index, position in zip(indices, positions, strict=True)
+        ]
+
+
+class _Calls(Dataset[Any]):
+    def __init__(self, make: Callable[[int], Any]) -> None:
+        self.make = make
+
+    def __getitem__(self, index: int) -> Any:
+        return self.make(index)
+
+
+def prefetched(make: Callable[[int], Any], indices: range, workers: int) -> Iterator[Any]:
+    """`make(index)` in order, computed ahead by worker processes. `make` must be picklable."""
+    if workers == 0:
+        return map(make, indices)
+    loader = DataLoader(
+        _Calls(make),
+        batch_size=None,
+        sampler=indices,
+        num_workers=workers,
+        collate_fn=_unchanged,
+        worker_init_fn=_leave_process_group,
+        pin_memory=torch.cuda.is_available(),
+    )
+    return iter(loader)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+def _leave_process_group(worker: int) -> None:
+    """A signal to the job must not kill the loaders while the trainer finishes its step."""
+    if hasattr(os, "setpgrp"):
+        os.setpgrp()
