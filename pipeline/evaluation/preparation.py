@@ -1,0 +1,79 @@
+"""Choose each evaluation set's captions and reference images (section 3.1)."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.config.prepare_evaluation import HELD_OUT, PrepareEvaluationParams
+from pipeline.data.augment import centre_crop
+from pipeline.data.shards import Split
+from pipeline.errors import TesseraError
+from pipeline.evaluation import sets
+from pipeline.evaluation.pictures import Picture, batched, read_pictures
+from pipeline.progress import progress
+from pipeline.seeds import generator
+
+
+def draw_captions(
+    pairs: list[tuple[int, str]], count: int | None, unique: bool, rng: np.random.Generator
+) -> list[tuple[int, str]]:
+    """Without replacement and shuffled, so that a smaller count is a prefix of a larger one."""
+    if unique:
+        first: dict[str, int] = {}
+        for image, caption in pairs:
+            first.setdefault(caption, image)
+        pairs = [(image, caption) for caption, image in first.items()]
+    return [pairs[index] for index in rng.permutation(len(pairs))[:count]]
+
+
+def _held_out(test: Split, count: int | None, seed: int) -> Iterator[Picture]:
+    count = min(count or len(test), len(test))
+    for index in np.sort(generator(seed, "references").choice(len(test), count, replace=False)):
+        record = test[int(index)]
+        yield Picture(record.name, record.captions, record.image())
+
+
+def _store_images(
+    folder: Path, name: str, pictures: Iterable[Picture], size: int
+) -> tuple[list[str], list[tuple[int, str]]]:
+    names: list[str] = []
+    pairs: list[tuple[int, str]] = []
+
+    def crops() -> Iterator[np.ndarray]:
+        for picture in progress(pictures, f"reading {name}"):
+            pairs.extend((len(names), caption) for caption in picture.captions if caption.strip())
+            names.append(picture.name)
+            yield np.asarray(centre_crop(picture.image, size))
+
+    for shard, images in enumerate(batched(crops(), sets.SHARD_IMAGES)):
+        sets.write_array(sets.shard_path(folder, name, shard), np.stack(images))
+    return names, pairs
+
+
+def prepare_sets(
+    folder: Path, test: Split, params: PrepareEvaluationParams, size: int, seed: int
+) -> dict[str, dict[str, int]]:
+    """Write every set, and return how many images and captions each has."""
+    plans = {HELD_OUT: (_held_out(test, params.images, seed), params.captions, False)}
+    for name, given in params.sets.items():
+        pictures = read_pictures(given.source, given.test_classes)
+        plans[name] = (pictures, given.captions, given.unique_captions)
+    counts = {}
+    for name, (pictures, count, unique) in plans.items():
+        names, pairs = _store_images(folder, name, pictures, size)
+        pairs = draw_captions(pairs, count, unique, generator(seed, "captions", name))
+        if min(len(names), len(pairs)) < 2:
+            fix = (
+                "Give filter_pairs a larger test split, or more data."
+                if name == HELD_OUT
+                else f"Check prepare_evaluation.sets.{name}.source."
+            )
+            raise TesseraError(
+                f"the evaluation set {name} has {len(names)} images and {len(pairs)} captions, "
+                f"and needs 2 of each. {fix}"
+            )
+        sets.write_set(folder, name, names, pairs)
+        counts[name] = {"images": len(names), "captions": len(pairs)}
+    sets.write_set_names(folder, list(plans))
+    return counts
