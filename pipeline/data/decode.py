@@ -1,0 +1,201 @@
+"""The one image decoder: any usual format in, upright 8-bit sRGB on white out."""
+
+import hashlib
+import io
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from pipeline.errors import TesseraError
+
+MAX_PIXELS = 250_000_000
+# Pillow reads more, among them EPS, which it hands to Ghostscript.
+FORMATS = ("JPEG", "PNG", "PPM", "GIF", "BMP", "WEBP", "TIFF", "AVIF", "HEIF")
+ORIENTATION_TAG = 0x0112
+TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+
+class BadImage(TesseraError):
+    """An image that cannot be used. `verdict` is what the filter calls it."""
+
+    def __init__(self, verdict: str, reason: str, size: tuple[int, int] | None = None) -> None:
+        super().__init__(reason)
+        self.verdict, self.size = verdict, size
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BadImage, (self.verdict, str(self), self.size)
+
+
+class Picture:
+    """An image of which only the header has been read, so that its size can refuse it cheaply."""
+
+    def __init__(self, data: bytes, max_pixels: int = MAX_PIXELS) -> None:
+        self._data = data
+        with _decoding():
+            self._image = _open(data)
+            width, height = self._image.size
+            if width * height > max_pixels:
+                reason = f"{width} x {height} is more than {max_pixels:,} pixels"
+                raise BadImage("too_large", reason, (width, height))
+            self._orientation = _orientation(self._image)
+        self.size = (height, width) if self._orientation >= 5 else (width, height)
+
+    def decode(self, short_side: int | None = None) -> Image.Image:
+        """The whole picture, scaled to `short_side` if that is given."""
+        with _decoding():
+            image, box = self._image, None
+            size = scaled_size(image.size, short_side) if short_side else image.size
+            if size[0] < image.width and (drafted := image.draft(None, size)):
+                box = drafted[1]  # JPEG can decode straight to a half, a quarter or an eighth
+            image.load()
+            profile = image.info.get("icc_profile")
+            image = _eight_bits(image)
+            if image.has_transparency_data:
+                image = image.convert("LA" if image.mode in ("1", "L", "LA") else "RGBA")
+            elif image.mode not in ("RGB", "L", "CMYK"):
+                image = image.convert("RGB")
+            if image.size != size:
+                image = image.resize(size, _filter(image.width, size[0]), box)
+            image = _to_srgb_on_white(image, profile)
+            if self._orientation in TURNS:
+                image = image.transpose(TURNS[self._orientation])
+            image.info = {}
+            return image
+
+    def digest(self) -> bytes:
+        """Equal for copies of a picture whatever their names and metadata."""
+        if self._image.format in ("JPEG", "MPO"):  # whose decoded pixels vary with `short_side`
+            return hashlib.sha256(_without_metadata(self._data)).digest()
+        with _decoding():
+            return hashlib.sha256(_eight_bits(self._image).convert("RGBA").tobytes()).digest()
+
+
+def decode_image(
+    data: bytes, short_side: int | None = None, max_pixels: int = MAX_PIXELS
+) -> Image.Image:
+    """Raises BadImage, whose message has the reason but not the file's name."""
+    return Picture(data, max_pixels).decode(short_side)
+
+
+def scaled_size(size: tuple[int, int], short_side: int) -> tuple[int, int]:
+    scale = short_side / min(size)
+    return round(size[0] * scale), round(size[1] * scale)
+
+
+def _filter(width: int, new_width: int) -> Image.Resampling:
+    """Hamming is as sharp as bicubic when shrinking, at half the cost; it enlarges badly."""
+    return Image.Resampling.HAMMING if new_width < width else Image.Resampling.BICUBIC
+
+
+@contextmanager
+def _decoding() -> Iterator[None]:
+    """Codecs raise every kind of exception on damaged files. Our own limit replaces Pillow's."""
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except BadImage:
+        raise
+    except Exception as error:
+        raise BadImage("unreadable", str(error).strip() or type(error).__name__) from None
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+def _open(data: bytes) -> Image.Image:
+    if not data:
+        raise BadImage("unreadable", "the file is empty")
+    boxed = data[4:8] == b"ftyp"
+    if boxed:
+        _register_heif()
+    try:
+        return Image.open(io.BytesIO(data), formats=FORMATS if boxed else FORMATS[:-1])
+    except Image.UnidentifiedImageError:
+        if data.startswith(b"version https://git-lfs"):
+            raise BadImage("unreadable", "a Git LFS pointer: run `git lfs pull`") from None
+        raise BadImage("unreadable", "not an image in a known format") from None
+
+
+@cache
+def _register_heif() -> None:
+    import pillow_heif
+
+    pillow_heif.register_heif_opener(thumbnails=False, decode_threads=1)
+
+
+def _orientation(image: Image.Image) -> int:
+    if image.format == "TIFF":  # Pillow turns these itself, and reports the upright size
+        return 1
+    try:
+        # PNG's own getexif decodes the pixels, to look for a block after them.
+        orientation = Image.Image.getexif(image).get(ORIENTATION_TAG)
+        return int(orientation) if orientation in TURNS else 1
+    except Exception:
+        return 1
+
+
+def _eight_bits(image: Image.Image) -> Image.Image:
+    """Pillow's `convert` clips deep grey images instead of scaling them."""
+    if not image.mode.startswith(("I", "F")):
+        return image
+    values = np.asarray(image)
+    if image.mode == "F":
+        values = np.nan_to_num(values)
+        white = next((top for top in (1, 255) if values.max() < 2 * top), 65535)
+    else:
+        white = 65535 if values.max() <= 65535 else 2**31 - 1
+    scaled = values.astype(np.float32) * np.float32(255 / white)
+    grey = Image.fromarray(np.rint(scaled.clip(0, 255)).astype(np.uint8))
+    if isinstance(clear := image.info.get("transparency"), int):
+        grey.putalpha(Image.fromarray(values != clear))
+    return grey
+
+
+def _to_srgb_on_white(image: Image.Image, profile: bytes | None) -> Image.Image:
+    alpha = image.getchannel("A") if image.mode in ("RGBA", "LA") else None
+    if alpha is not None:
+        image = image.convert(image.mode[:-1])
+    transform = _colour_transform(profile, image.mode) if isinstance(profile, bytes) else None
+    image = transform.apply(image) if transform else image.convert("RGB")
+    if alpha is None:
+        return image
+    return Image.composite(image, Image.new("RGB", image.size, "white"), alpha)
+
+
+@lru_cache(maxsize=32)
+def _colour_transform(profile: bytes, mode: str) -> Any:
+    """None for a profile that is sRGB already, damaged, or meant for another mode."""
+    from PIL import ImageCms
+
+    try:
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        if mode == "RGB" and (source.profile.profile_description or "").startswith("sRGB IEC61966"):
+            return None
+        return ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), mode, "RGB")
+    except (OSError, ValueError, ImageCms.PyCMSError):
+        return None
+
+
+def _without_metadata(jpeg: bytes) -> memoryview:
+    """From the first scan on: the compressed pixels, which tagging a photo leaves alone."""
+    position = 2
+    while position + 4 <= len(jpeg) and jpeg[position] == 0xFF and jpeg[position + 1] != 0xDA:
+        position += 2 + struct.unpack_from(">H", jpeg, position + 2)[0]
+    if jpeg[position : position + 2] != b"\xff\xda":
+        return memoryview(jpeg)
+    end = jpeg.find(b"\xff\xd9", position)
+    return memoryview(jpeg)[position : end if end > 0 else None]

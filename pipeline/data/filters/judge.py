@@ -1,0 +1,116 @@
+"""The filters of the paper's Appendix C, applied to one image and its captions."""
+
+from dataclasses import dataclass, field
+
+from PIL import Image
+
+from pipeline.config.filter_pairs import FilterPairsParams
+from pipeline.data.decode import BadImage, Picture
+from pipeline.data.filters.boilerplate import Boilerplate
+from pipeline.data.filters.language import foreign_language
+from pipeline.data.filters.verdicts import KEPT
+from pipeline.data.sources.base import Item
+
+QUOTED_CHARACTERS = 200
+
+
+@dataclass
+class Pair:
+    caption: str
+    verdict: str
+    reason: str = ""
+
+
+@dataclass
+class Judgement:
+    """`image` and `digest` are set if any pair is kept."""
+
+    name: str
+    pairs: list[Pair]
+    size: tuple[int, int] | None = None
+    image: Image.Image | None = None
+    digest: bytes = field(default=b"", repr=False)
+
+    @property
+    def kept(self) -> list[str]:
+        return [pair.caption for pair in self.pairs if pair.verdict == KEPT]
+
+
+class Judge:
+    def __init__(self, params: FilterPairsParams, image_size: int) -> None:
+        self.params, self.image_size = params, image_size
+        self._boilerplate = Boilerplate(params.boilerplate_phrases)
+
+    def __call__(self, item: Item, full_size: bool = False) -> Judgement:
+        """A fault of the image outranks one of its caption; pixels are decoded only if needed."""
+        pairs = [self.caption(text) for text in item.captions] or [Pair("", "no_caption")]
+        judgement = Judgement(item.name, pairs)
+        try:
+            picture = Picture(item.content.read(), self.params.max_pixels)
+            judgement.size = size = _true_size(picture.size, item.original_size)
+            if item.captions:
+                box = _unpadded(picture.size, size)
+                short_side = min(box[2] - box[0], box[3] - box[1])
+                self._check_shape(size, min(short_side, *size))
+            if judgement.kept:
+                stored = None if full_size else self._stored_side(short_side)
+                judgement.image = _decode(picture, box, stored)
+                judgement.digest = picture.digest()
+        except BadImage as error:
+            judgement.size, judgement.image = judgement.size or error.size, None
+            judgement.pairs = [Pair(pair.caption, error.verdict, str(error)) for pair in pairs]
+        return judgement
+
+    def caption(self, text: str) -> Pair:
+        params = self.params
+        if len(text) > params.max_characters:
+            reason = f"the caption has more than {params.max_characters:,} characters"
+            return Pair(text[:QUOTED_CHARACTERS], "too_large", reason)
+        # First, so that "IMG_0042.JPG" is named for what it is, though it is short as well.
+        if (share := self._boilerplate.share(text)) > params.max_boilerplate:
+            return Pair(text, "boilerplate", f"{share:.0%} of the caption")
+        if sum(map(str.isalpha, text)) < params.min_letters:
+            return Pair(text, "short_caption", f"fewer than {params.min_letters} letters")
+        if _count_words(text) < params.min_words:
+            return Pair(text, "short_caption", f"fewer than {params.min_words} words")
+        if language := foreign_language(text, params.language):
+            return Pair(text, "not_english", f"reads as {language}")
+        return Pair(text, KEPT)
+
+    def digest(self, item: Item) -> bytes:
+        """The digest that the item has if it is kept; empty if its image cannot be read."""
+        try:
+            return Picture(item.content.read(), self.params.max_pixels).digest()
+        except BadImage:
+            return b""
+
+    def _check_shape(self, size: tuple[int, int], short_side: int) -> None:
+        if max(size) > self.params.max_aspect_ratio * min(size):
+            raise BadImage("aspect_ratio", f"{size[0]} x {size[1]}")
+        least = self.params.min_side or self.image_size
+        if short_side < least:
+            raise BadImage("too_small", f"the short side has {short_side} pixels, under {least}")
+
+    def _stored_side(self, short_side: int) -> int:
+        """The paper's augmentations (Listings 1 and 2) never use more than 12/8 of the size."""
+        return max(self.image_size, min(short_side, round(12 / 8 * self.image_size)))
+
+
+def _count_words(text: str) -> int:
+    """Chinese, Japanese and Thai put no spaces between words: there, count two letters as one."""
+    if text.isascii():
+        return len(text.split())
+    unspaced = sum("\u3040" <= c <= "\u9fff" or "\u0e00" <= c <= "\u0e7f" for c in text)
+    return max(len(text.split()), unspaced // 2)
+
+
+def _true_size(stored: tuple[int, int], original: tuple[int, int] | None) -> tuple[int, int]:
+    return original or stored
+
+
+def _unpadded(stored: tuple[int, int], true: tuple[int, int]) -> tuple[int, int, int, int]:
+    return (0, 0, *stored)
+
+
+def _decode(picture: Picture, box: tuple[int, int, int, int], side: int | None) -> Image.Image:
+    return picture.decode(side)

@@ -1,0 +1,114 @@
+"""The filtered pairs: WebDataset shards, with an index that makes any record one read away.
+
+<split>/000000.tar   <key>.json, <key>.txt and <key>.<ppm|png|jpg> for each image
+<split>/index.bin    a row of INDEX for each image, in shard order
+description.json     counts, credits, examples and the format's version
+"""
+
+import io
+import json
+import os
+from collections import OrderedDict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from pipeline.errors import TesseraError
+from pipeline.files import read_versioned
+
+SPLITS = ("train", "val", "test")
+DESCRIPTION, INDEX_FILE, VERDICTS_FILE = "description.json", "index.bin", "verdicts.parquet"
+KIND, VERSION = "pairs", 1
+INDEX = np.dtype(
+    [
+        ("shard", "<u4"),
+        ("json_offset", "<u8"),
+        ("json_size", "<u4"),
+        ("image_offset", "<u8"),
+        ("image_size", "<u4"),
+    ]
+)
+MAX_OPEN_SHARDS = 64
+
+
+def shard_name(number: int) -> str:
+    return f"{number:06d}.tar"
+
+
+def read_description(filter_output: Path) -> dict[str, Any]:
+    return read_versioned(filter_output / DESCRIPTION, KIND, VERSION)
+
+
+@dataclass(frozen=True)
+class Record:
+    """One image and the captions that passed. The image is read only when asked for."""
+
+    key: str
+    name: str
+    captions: list[str]
+    _split: "Split" = field(repr=False, compare=False)
+    _place: tuple[int, int, int] = field(repr=False, compare=False)
+
+    def image(self) -> Image.Image:
+        data = self._split.read(*self._place)
+        if data.startswith(b"P6\n"):  # Raw pixels: Image.open would cost more than all the rest.
+            _, size, _, pixels = data.split(b"\n", 3)
+            width, height = size.split()
+            return Image.frombytes("RGB", (int(width), int(height)), pixels)
+        image = Image.open(io.BytesIO(data), formats=("JPEG", "PNG"))
+        image.load()
+        return image
+
+
+class Split:
+    """A sequence of records. Reads keep no file position, so forked workers can share one."""
+
+    def __init__(self, filter_output: Path, name: str) -> None:
+        self.name = name
+        self.folder = Path(filter_output).absolute() / name
+        self._open: OrderedDict[int, io.FileIO] = OrderedDict()
+        count = read_description(self.folder.parent)["splits"][name]["images"]
+        index = self.folder / INDEX_FILE
+        if not index.is_file() or index.stat().st_size != count * INDEX.itemsize:
+            raise _damaged(index)
+        self._index = np.asarray(np.memmap(index, INDEX, "r")) if count else np.empty(0, INDEX)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Split, (self.folder.parent, self.name)
+
+    def __del__(self) -> None:
+        for file in self._open.values():
+            file.close()
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __getitem__(self, position: int) -> Record:
+        shard, json_offset, json_size, image_offset, image_size = self._index[position].item()
+        about = json.loads(self.read(shard, json_offset, json_size))
+        place = (shard, image_offset, image_size)
+        return Record(about["key"], about["name"], about["captions"], self, place)
+
+    def __iter__(self) -> Iterator[Record]:
+        return (self[position] for position in range(len(self)))
+
+    def captions(self) -> Iterator[list[str]]:
+        return (record.captions for record in self)
+
+    def read(self, shard: int, offset: int, size: int) -> bytes:
+        file = self._open.pop(shard, None) or io.FileIO(self.folder / shard_name(shard))
+        self._open[shard] = file
+        if len(self._open) > MAX_OPEN_SHARDS:
+            self._open.popitem(last=False)[1].close()
+        data = os.pread(file.fileno(), size, offset)
+        if len(data) != size:
+            raise _damaged(self.folder / shard_name(shard))
+        return data
+
+
+def _damaged(path: Path) -> TesseraError:
+    return TesseraError(f"{path} is missing or cut short. Run `dvc repro filter_pairs`.")

@@ -1,0 +1,115 @@
+"""What every kind of source yields: items that name an image and can fetch its bytes later."""
+
+import os
+import stat
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Protocol, TypeVar
+
+from PIL import Image
+
+from pipeline.data.decode import BadImage, decode_image
+
+T = TypeVar("T")
+
+MAX_FILE_BYTES = 2**31
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    """What a source cannot always tell about itself. The names are those of filter_pairs' params."""
+
+    image_column: str | None = None
+    caption_column: str | None = None
+    image_root: str | None = None
+    encoding: str | None = None
+    cub_classes: str = "all"
+    render_size: int = 256
+
+
+class Content(Protocol):
+    def read(self) -> bytes:
+        """The image's encoded bytes. Raises BadImage."""
+
+
+@dataclass(frozen=True, slots=True)
+class InFile:
+    """A whole file, or `size` bytes of it."""
+
+    path: str
+    offset: int = 0
+    size: int | None = None
+
+    def read(self) -> bytes:
+        try:
+            status = os.stat(self.path)  # noqa: PTH116
+            if not stat.S_ISREG(status.st_mode):
+                raise BadImage("missing_image", "not a file")
+            size = status.st_size if self.size is None else self.size
+            if size > MAX_FILE_BYTES:
+                raise BadImage("too_large", f"the file has more than {MAX_FILE_BYTES:,} bytes")
+            with open(self.path, "rb") as file:  # noqa: PTH123
+                file.seek(self.offset)
+                return file.read(size)
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            raise BadImage("missing_image", "no such file") from None
+        except OSError as error:
+            raise BadImage("unreadable", error.strerror or "cannot be read") from None
+
+
+@dataclass(frozen=True, slots=True)
+class InMemory:
+    data: bytes
+
+    def read(self) -> bytes:
+        return self.data
+
+
+@dataclass(frozen=True, slots=True)
+class Absent:
+    reason: str = "no such file"
+    verdict: str = "missing_image"
+
+    def read(self) -> bytes:
+        raise BadImage(self.verdict, self.reason)
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    name: str
+    captions: list[str]
+    content: Content
+    original_size: tuple[int, int] | None = None
+    """Set where a downloader has resized the image, and perhaps padded it to a square."""
+
+    def image(self) -> Image.Image:
+        try:
+            return decode_image(self.content.read())
+        except BadImage as error:
+            raise BadImage(error.verdict, f"{self.name}: {error}", error.size) from None
+
+
+class Source(ABC):
+    kind: str
+    credits: tuple[str, ...] = ()
+    lossless = False
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Item]:
+        """The same items in the same order on every machine, without reading their images."""
+
+    @abstractmethod
+    def files(self) -> Iterator[str]:
+        """Every path whose change could change the items."""
+
+    def shards(self, size: int) -> Iterator[Iterable[Item]]:
+        """The items in units of work. A rank that skips a unit should pay little for it."""
+        return batched(self, size)
+
+
+def batched(values: Iterable[T], size: int) -> Iterator[list[T]]:
+    iterator = iter(values)
+    while batch := list(islice(iterator, size)):
+        yield batch
