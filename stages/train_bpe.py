@@ -2,7 +2,7 @@
 
 from itertools import chain
 
-from pipeline.data.bpe_training import caption_lengths, count_words, learn_bpe
+from pipeline.data.bpe_training import caption_lengths, count_words, existing_bpe, learn_bpe
 from pipeline.data.shards import Split
 from pipeline.progress import progress
 from pipeline.stage import Stage, run
@@ -11,9 +11,12 @@ from pipeline.stage import Stage, run
 def main(stage: Stage) -> None:
     params = stage.params.train_bpe
     train = Split(stage.input("filter_pairs"), "train")
-    captions = chain.from_iterable(progress(train.captions(), "counting words", len(train)))
-    counts = count_words(captions, params.max_words)
-    bpe = learn_bpe(counts, params.vocabulary_size, params.min_count)
+    if params.start_from is None:
+        captions = chain.from_iterable(progress(train.captions(), "counting words", len(train)))
+        counts = count_words(captions, params.max_words)
+        bpe = learn_bpe(counts, params.vocabulary_size, params.min_count)
+    else:
+        bpe = existing_bpe(params.start_from)
     bpe.save(stage.output / "model")
     lengths = caption_lengths(bpe, train.captions())
     stage.write_metrics({"vocabulary_size": bpe.vocabulary_size, **lengths})

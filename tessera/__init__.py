@@ -1,0 +1,23 @@
+"""Zero-shot text-to-image generation. `tessera.load(folder)` gives a trained model."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pipeline.sampling.model import Model, Sample, load
+
+    from pipeline.errors import TesseraError
+
+__all__ = ["Model", "Sample", "TesseraError", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import torch on first use, so that the command line starts at once."""
+    if name not in __all__:
+        raise AttributeError(f"module 'tessera' has no attribute {name!r}")
+    module = "pipeline.errors" if name == "TesseraError" else "pipeline.sampling.model"
+    return getattr(importlib.import_module(module), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -4,10 +4,12 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from pathlib import Path
 
 from tokenizers import Tokenizer, models, trainers
 
-from pipeline.data.bpe import BYTES, Bpe, split_words
+from pipeline.data.bpe import BYTES, FILE, Bpe, split_words
+from pipeline.errors import TesseraError
 
 # The trainer merges characters, so each byte is shown to it as one.
 LETTERS = [chr(0x100 + byte) for byte in range(BYTES)]
@@ -48,6 +50,18 @@ def learn_bpe(counts: Counter[bytes], vocabulary_size: int, min_count: int) -> B
 
 def _bytes_of(letters: str) -> bytes:
     return bytes(ord(letter) - ord(LETTERS[0]) for letter in letters)
+
+
+def existing_bpe(given: str) -> Bpe:
+    """From an exported model, another project, a stage's output, or the BPE's own folder."""
+    root = Path(given).expanduser()
+    for folder in (root / "bpe", root / "outputs/train_bpe/model", root / "model", root):
+        if (folder / FILE).is_file():
+            return Bpe.load(folder)
+    raise TesseraError(
+        f"train_bpe.start_from: there is no BPE in {given}. Name a folder written by "
+        "`tessera export`, or a copy of outputs/train_bpe/model."
+    )
 
 
 def caption_lengths(bpe: Bpe, captions: Iterable[list[str]]) -> dict[str, float]:

@@ -1,0 +1,95 @@
+"""The contrastive model that scores how well an image matches a caption (section 2.6)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import open_clip
+import torch
+from torch import nn
+from torch.nn import functional
+
+from pipeline.data.bpe import PAD, Bpe
+
+
+@dataclass(frozen=True)
+class ClipShape:
+    """`config` is an open_clip model config; the rest is how its images are prepared."""
+
+    config: dict[str, Any]
+    mean: Sequence[float] = open_clip.OPENAI_DATASET_MEAN
+    std: Sequence[float] = open_clip.OPENAI_DATASET_STD
+    interpolation: str = "bicubic"
+
+    @property
+    def image_size(self) -> int:
+        return int(self.config["vision_cfg"]["image_size"])
+
+    @property
+    def text_length(self) -> int:
+        return int(self.config["text_cfg"]["context_length"])
+
+
+def clip_tokens(
+    bpe: Bpe,
+    captions: Sequence[str],
+    length: int,
+    dropout: float = 0.0,
+    rng: np.random.Generator | None = None,
+) -> tuple[torch.Tensor, int]:
+    """BPE ids closed by an end mark, which is the highest id because open_clip pools there."""
+    ids, cut = bpe.batch(captions, length - 1, dropout, rng)
+    ids = np.pad(ids, ((0, 0), (0, 1)), constant_values=PAD)
+    ids[np.arange(len(ids)), (ids != PAD).sum(axis=1)] = bpe.vocabulary_size
+    return torch.from_numpy(ids.clip(min=0)), cut
+
+
+class Reranker(nn.Module):
+    """An open_clip model with its preprocessing. Without a `bpe` it reads CLIP's own vocabulary."""
+
+    def __init__(self, shape: ClipShape, bpe: Bpe | None, clip: nn.Module | None = None) -> None:
+        super().__init__()
+        self.shape, self.bpe = shape, bpe
+        if clip is None:
+            config = dict(shape.config)
+            kind = open_clip.CustomTextCLIP if config.pop("custom_text", False) else open_clip.CLIP
+            clip = kind(**config)
+        self.clip: Any = clip
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    def tokenize(self, captions: Sequence[str]) -> tuple[torch.Tensor, int]:
+        """Token ids, and how many captions were too long and were cut."""
+        length = self.shape.text_length
+        if self.bpe is not None:
+            return clip_tokens(self.bpe, captions, length)
+        # With one more place, a caption that overflows shows itself by having no end mark before.
+        end = self.shape.config["text_cfg"]["vocab_size"] - 1
+        ids = open_clip.tokenize(list(captions), length + 1)
+        cut = ids[:, -1] == end
+        ids[cut, -2] = end
+        return ids[:, :-1], int(cut.sum())
+
+    def image_features(self, images: torch.Tensor) -> torch.Tensor:
+        pixels = images.to(self.device).float() / 255
+        size = (self.shape.image_size,) * 2
+        if pixels.shape[-2:] != size:
+            mode = self.shape.interpolation
+            pixels = functional.interpolate(pixels, size, mode=mode, antialias=True).clamp(0, 1)
+        mean, std = pixels.new_tensor([self.shape.mean, self.shape.std])[..., None, None]
+        return functional.normalize(self.clip.encode_image((pixels - mean) / std).float())
+
+    def text_features(self, tokens: torch.Tensor) -> torch.Tensor:
+        return functional.normalize(self.clip.encode_text(tokens.to(self.device)).float())
+
+    @torch.no_grad()
+    def embed_images(self, images: torch.Tensor) -> torch.Tensor:
+        """Unit vectors for square uint8 images of any size."""
+        return self.image_features(images)
+
+    @torch.no_grad()
+    def embed_texts(self, captions: Sequence[str]) -> torch.Tensor:
+        return self.text_features(self.tokenize(captions)[0])

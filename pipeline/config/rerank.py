@@ -1,0 +1,9 @@
+"""The `rerank` section."""
+
+from pipeline.config.base import Count, Precision, Section
+
+
+class RerankParams(Section):
+    keep: Count = 8
+    batch_size: Count = 64
+    precision: Precision = "auto"

@@ -1,0 +1,23 @@
+"""The `sample` section."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from pipeline.config.base import Count, Natural, NonNegative, Positive, Precision, Section
+
+
+class Drawing(Section):
+    """The keys that `tessera generate` takes its defaults from."""
+
+    candidates: Count = 512
+    batch_size: Count = 64
+    temperature: Positive = 1.0
+    top_k: Natural = 0
+    top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
+    guidance: NonNegative = 1.0
+    precision: Precision = "auto"
+
+
+class SampleParams(Drawing):
+    showcase: list[str] = []

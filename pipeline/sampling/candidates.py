@@ -1,0 +1,98 @@
+"""Draw N candidates for each caption (section 2.6), in batches of a size that is set apart from N.
+
+A candidate's random numbers are addressed by the seed, its caption and its index, so it is the same
+draw in any batch, on any rank and for any N.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from pipeline.data.bpe import Bpe
+from pipeline.errors import TesseraError
+from pipeline.prior.model import Prior
+from pipeline.prior.sampler import Sampling, sample_codes
+from pipeline.seeds import generator
+
+
+@dataclass(frozen=True)
+class Prompt:
+    """`repeat` counts earlier uses of the caption in its list, each of which gets other images."""
+
+    caption: str
+    repeat: int = 0
+
+    def uniforms(self, seed: int, index: int, count: int) -> np.ndarray:
+        rng = generator(seed, "sample", self.caption, self.repeat, index)
+        return rng.random(count, dtype=np.float32)
+
+
+def prompts_for(captions: Sequence[str]) -> list[Prompt]:
+    seen: Counter[str] = Counter()
+    prompts = []
+    for caption in captions:
+        prompts.append(Prompt(caption, seen[caption]))
+        seen[caption] += 1
+    return prompts
+
+
+def captions_per_batch(candidates: int, batch_size: int) -> int:
+    return max(1, batch_size // candidates)
+
+
+def batches(captions: int, candidates: int, batch_size: int) -> Iterator[tuple[slice, slice]]:
+    """Cover captions x candidates with blocks of at most `batch_size` images."""
+    together = captions_per_batch(candidates, batch_size)
+    for row in range(0, captions, together):
+        for column in range(0, candidates, batch_size):
+            yield slice(row, row + together), slice(column, min(column + batch_size, candidates))
+
+
+def check_guidance(name: str, guidance: float, caption_dropout: float) -> None:
+    if guidance != 1 and caption_dropout == 0:
+        raise TesseraError(
+            f"{name} is {guidance:g}, but this prior never saw an image without its caption. "
+            "Set it to 1, or train with train_prior.caption_dropout above 0."
+        )
+
+
+@dataclass(frozen=True)
+class Drawer:
+    prior: Prior
+    bpe: Bpe
+    sampling: Sampling
+    seed: int
+    batch_size: int
+    dtype: torch.dtype
+
+    def draw(
+        self,
+        prompts: Sequence[Prompt],
+        candidates: int,
+        primer: torch.Tensor | None = None,
+        advance: Callable[[int], object] = lambda images: None,
+    ) -> torch.Tensor:
+        """Codes of shape (prompts, candidates, grid, grid), each beginning with `primer`'s."""
+        shape, device = self.prior.shape, next(self.prior.parameters()).device
+        ids, _ = self.bpe.batch([prompt.caption for prompt in prompts], shape.text_length)
+        codes = torch.empty(len(prompts), candidates, shape.grid**2, dtype=torch.long)
+        for rows, columns in batches(len(prompts), candidates, self.batch_size):
+            indices = range(candidates)[columns]
+            uniforms = np.array(
+                [[p.uniforms(self.seed, i, shape.grid**2) for i in indices] for p in prompts[rows]]
+            )
+            text = torch.from_numpy(ids[rows]).to(device)
+            start = None if primer is None else primer.to(device).expand(len(text), -1)
+            codes[rows, columns] = sample_codes(
+                self.prior,
+                text,
+                torch.from_numpy(uniforms).to(device),
+                self.sampling,
+                start,
+                self.dtype,
+            ).cpu()
+            advance(len(text) * len(indices))
+        return codes.unflatten(-1, (shape.grid, shape.grid))

@@ -1,0 +1,25 @@
+"""A prior's codes mean something only to the dVAE and the BPE that it was trained with."""
+
+from pathlib import Path
+
+from pipeline.data.bpe import Bpe
+from pipeline.errors import TesseraError
+from pipeline.prior.store import describe_prior
+from pipeline.weights import read_description
+
+
+def _require(user: str, part: str, wanted: str, folder: Path, found: str) -> None:
+    if wanted != found:
+        raise TesseraError(
+            f"{user} needs the {part} with fingerprint {wanted}, but the one in {folder} has "
+            f"{found}. Take both from the same run; in a project, `dvc repro` brings them in step."
+        )
+
+
+def check_bpe(prior: Path, folder: Path, bpe: Bpe) -> None:
+    wanted = describe_prior(prior)["bpe"]
+    _require(f"the prior in {prior}", "BPE", wanted, folder, bpe.fingerprint)
+
+
+def check_dvae(user: str, wanted: str, folder: Path) -> None:
+    _require(user, "dVAE", wanted, folder, read_description(folder, "dvae")["fingerprint"])

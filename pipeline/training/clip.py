@@ -1,0 +1,146 @@
+"""Make the reranker of section 2.6: a pretrained CLIP, or a small one trained on the pairs."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pipeline.clip.contrastive import contrastive_loss
+from pipeline.clip.pretrained import load_pretrained
+from pipeline.clip.reranker import ClipShape, Reranker, clip_tokens
+from pipeline.config.train_clip import HEAD_WIDTH, TrainClipParams
+from pipeline.data.augment import centre_crop, prior_view
+from pipeline.data.bpe import Bpe
+from pipeline.data.shards import Split
+from pipeline.distributed.world import World
+from pipeline.errors import TesseraError
+from pipeline.images import to_tensor
+from pipeline.precision import autocast, resolve_precision
+from pipeline.seeds import derive_seed
+from pipeline.stage import Stage
+from pipeline.training.batches import Order
+from pipeline.training.clip_quality import retrieval_quality
+from pipeline.training.data_parallel import DataParallelTask
+from pipeline.training.loop import train
+from pipeline.training.schedules import anneal, warm_up
+
+FINAL_RATE_SHARE = 0.02  # above zero, so that an extended run still learns
+
+Batch = tuple[torch.Tensor, torch.Tensor, int]
+
+
+def small_reranker(params: TrainClipParams, bpe: Bpe, image_size: int, seed: int) -> Reranker:
+    patch = max(1, image_size // params.patches_per_side)
+    config = {
+        "embed_dim": params.width,
+        "vision_cfg": {
+            "image_size": patch * params.patches_per_side,
+            "patch_size": patch,
+            "width": params.width,
+            "head_width": HEAD_WIDTH,
+            "layers": params.image_layers,
+        },
+        "text_cfg": {
+            "context_length": params.text_length + 1,
+            "vocab_size": bpe.vocabulary_size + 1,
+            "width": params.width,
+            "heads": params.width // HEAD_WIDTH,
+            "layers": params.text_layers,
+        },
+    }
+    torch.manual_seed(derive_seed(seed, "clip"))
+    return Reranker(ClipShape(config), bpe)
+
+
+@dataclass(frozen=True)
+class PairBatches:
+    pairs: Split
+    order: Order
+    bpe: Bpe
+    params: TrainClipParams
+    size: int
+
+    def __call__(self, step: int) -> Batch:
+        views, captions, params = [], [], self.params
+        for index, rng in self.order.examples(step):
+            record = self.pairs[index]
+            image = record.image()
+            views.append(
+                prior_view(image, self.size, rng)
+                if params.augment
+                else centre_crop(image, self.size)
+            )
+            caption = record.captions[rng.integers(len(record.captions))]
+            length = params.text_length + 1
+            captions.append(clip_tokens(self.bpe, [caption], length, params.bpe_dropout, rng))
+        tokens, cuts = zip(*captions, strict=True)
+        return to_tensor(views), torch.cat(tokens), sum(cuts)
+
+
+class ClipTask(DataParallelTask):
+    def __init__(
+        self, params: TrainClipParams, bpe: Bpe, data: Path, size: int, seed: int, world: World
+    ) -> None:
+        if params.batch_size < world.size:
+            raise TesseraError(
+                f"train_clip.batch_size is {params.batch_size}, which leaves some of the "
+                f"{world.size} processes without a pair. Raise it."
+            )
+        self.reranker = small_reranker(params, bpe, size, seed)
+        super().__init__(
+            self.reranker,
+            world,
+            resolve_precision(params.precision, world.device),
+            betas=(0.9, 0.98),
+            epsilon=1e-6,
+            weight_decay=params.weight_decay,
+            clip_norm=1.0,
+        )
+        self.params, self.data, self.size = params, data, size
+        pairs = Split(data, "train")
+        order = Order(len(pairs), params.batch_size, derive_seed(seed, "clip"), world)
+        self.batches = PairBatches(pairs, order, bpe, params, size)
+
+    def learning_rate(self, step: int) -> float:
+        peak = self.params.learning_rate * warm_up(step, self.params.warmup_steps)
+        return peak * anneal(step, 1, FINAL_RATE_SHARE, self.params.decay_steps)
+
+    def loss(self, batch: Batch, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
+        images, tokens, cut = batch
+        with autocast(self.world.device, self.dtype):
+            features = self.reranker.image_features(images), self.reranker.text_features(tokens)
+        log_scale, total = self.reranker.clip.logit_scale, self.params.batch_size
+        loss = contrastive_loss(*features, log_scale, total, self.world)
+        return loss, {"captions_cut_share": cut * self.world.size / total}
+
+    def validate(self, step: int) -> dict[str, float]:
+        at_most = self.params.validation_images
+        quality = retrieval_quality(
+            self.reranker, self.data, "val", at_most, self.size, self.dtype, self.world
+        )
+        return {f"val_{name}": value for name, value in quality.items()}
+
+
+def make_reranker(
+    params: TrainClipParams, data: Path, bpe: Path, size: int, stage: Stage
+) -> tuple[Reranker, str]:
+    """The reranker and where it came from. Its metrics and tables are written on the way."""
+    world = stage.world
+
+    def measure(split: str, prefix: str = "") -> dict[str, float]:
+        dtype, at_most = resolve_precision(params.precision, world.device), params.validation_images
+        quality = retrieval_quality(reranker, data, split, at_most, size, dtype, world)
+        return {prefix + name: value for name, value in quality.items()}
+
+    if params.pretrained is None:
+        task = ClipTask(params, Bpe.load(bpe), data, size, stage.params.seed, world)
+        train(task, params, stage)
+        reranker, origin = task.reranker.eval(), "trained on the same pairs as the prior"
+    else:
+        reranker = load_pretrained(params.model, params.pretrained).to(world.device)
+        origin = f"open_clip's {params.model} with the weights {Path(params.pretrained).name}"
+        stage.write_table("curve", [{"step": 0, "loss": measure("train")["loss"]}])
+        stage.write_table("validation", [{"step": 0, **measure("val", "val_")}])
+    stage.write_metrics(measure("test"))
+    return reranker, origin
