@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV := $(CURDIR)/.venv
+# The stages in dvc.yaml call `python`.
+export PATH := $(VENV)/bin:$(PATH)
+PIP := .venv/bin/python -m pip install --constraint constraints.txt
+
+.PHONY: repro test lint bench check-install constraints
+
+repro: .venv/.installed
+	.venv/bin/dvc repro
+
+test: .venv/.installed-dev
+	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadgroup $(ARGS)
+
+lint: .venv/.installed-dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+bench: .venv/.installed-bench
+	.venv/bin/python -m benchmarks.speed $(ARGS)
+
+# A wheel, and then `pip install git+file://`, each in a new environment outside the checkout.
+check-install:
+	PYTHON="$(PYTHON)" .ci/check-install
+
+# Pins what is installed in .venv.
+constraints:
+	{ echo "# The tested versions. Written by \`make constraints\`."; \
+	  .venv/bin/python -m pip list --format freeze --exclude-editable --exclude pip \
+	  | sed 's/+.*//'; } > constraints.txt
+
+.venv/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+	"Tessera needs Python 3.11 or later: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | .venv/bin/python
+	$(PIP) --editable .
+	touch $@
+
+# OpenAI's dall-e is an oracle for tests and a peer for benchmarks; neither needs its dependencies.
+.venv/.installed-dev: pyproject.toml constraints.txt | .venv/bin/python
+	$(PIP) --editable ".[dev]"
+	$(PIP) --no-deps dall-e==0.1
+	touch $@ .venv/.installed
+
+.venv/.installed-bench: pyproject.toml constraints.txt | .venv/bin/python
+	$(PIP) --editable ".[bench]"
+	$(PIP) --no-deps dall-e==0.1 dalle-pytorch==1.6.6
+	touch $@ .venv/.installed
