@@ -33,7 +33,8 @@ def _imported_names(node: ast.AST) -> Iterator[str]:
 
 
 def code_dependencies(root: Path, stage: str, params: Sequence[Any]) -> list[str]:
-    sections = {key.split(".")[0] for key in params if isinstance(key, str)}
+    # A mapping, `- params.yaml:`, declares the whole file.
+    sections = {key.split(".")[0] if isinstance(key, str) else "schema" for key in params}
     waiting = [f"stages.{stage}", *(f"pipeline.config.{section}" for section in sections)]
     found: set[str] = set()
     while waiting:

@@ -30,4 +30,10 @@ class Tracker:
 def track_stage(
     name: str, root: Path, params: Mapping[str, Any], enabled: bool
 ) -> Iterator[Tracker]:
-    yield Tracker()
+    if not enabled:
+        yield Tracker()
+        return
+    from pipeline.tracking.stage_run import record_stage
+
+    with record_stage(name, root, params) as tracker:
+        yield tracker

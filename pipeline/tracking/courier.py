@@ -1,0 +1,41 @@
+"""The child process that carries the journal to MLflow, so that a stage never waits on a server."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from pipeline.errors import warn
+
+PATIENCE_SECONDS = 300
+KEPT = "The metrics are kept in mlflow/journal/; the next run or `tessera ui` sends them."
+
+
+class Courier:
+    def __init__(self, root: Path) -> None:
+        self._root = root.resolve()
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> None:
+        """Keep sending until `finish`, or until this process dies and its pipe closes."""
+        if self._process is None or self._process.poll() is not None:
+            self._process = subprocess.Popen(
+                [sys.executable, "-m", "pipeline.tracking.publish", str(self._root)],
+                stdin=subprocess.PIPE,
+                cwd=Path(__file__).parents[2],
+            )
+
+    def finish(self) -> None:
+        """Send what is left, and return only when the child has gone."""
+        self.start()
+        assert self._process is not None
+        try:
+            self._process.communicate(b"\n", timeout=PATIENCE_SECONDS)
+        except subprocess.TimeoutExpired:
+            warn(f"MLflow did not finish within {PATIENCE_SECONDS} seconds. {KEPT}")
+        finally:
+            self._process.kill()
+            self._process.wait()
+
+    @property
+    def started(self) -> bool:
+        return self._process is not None

@@ -1,0 +1,127 @@
+"""The stages of dvc.yaml, and which of their results hold for the present params and code."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pipeline import files
+from pipeline.config.load import flatten, load_params, read_yaml
+from pipeline.errors import TesseraError
+from pipeline.tracking.journal import FINISHED, Journal
+
+
+@dataclass(frozen=True)
+class Outcome:
+    output: str
+    results: dict[str, Any]
+    record: str | None
+
+
+class StageGraph:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.stages: dict[str, Any] = read_yaml(root / "dvc.yaml")["stages"]
+        self.params = flatten(load_params(root / "params.yaml").model_dump(mode="json"))
+
+    def parents(self, stage: str) -> list[str]:
+        paths = self.stages[stage].get("deps", [])
+        names = [path.split("/")[1] for path in paths if path.startswith("outputs/")]
+        return [name for name in dict.fromkeys(names) if name in self.stages]
+
+    def lineage(self, stages: Iterable[str]) -> list[str]:
+        """These stages and all that they need, parents first."""
+        order: dict[str, None] = {}
+
+        def visit(stage: str) -> None:
+            if stage not in order:
+                for parent in self.parents(stage):
+                    visit(parent)
+                order[stage] = None
+
+        for stage in stages:
+            visit(stage)
+        return list(order)
+
+    def code(self, stages: Iterable[str]) -> dict[str, str]:
+        """The stages' code files, each with its MD5, which is also what dvc.lock holds."""
+        paths = {path for stage in stages for path in self.stages[stage].get("deps", [])}
+        return {
+            path: hashlib.md5((self.root / path).read_bytes(), usedforsecurity=False).hexdigest()
+            for path in sorted(paths)
+            if path.endswith(".py") and (self.root / path).is_file()
+        }
+
+    def key(self, stage: str, inputs: Mapping[str, str | None]) -> str:
+        declared = self.stages[stage].get("params", [])
+        values = {
+            name: value
+            for name, value in self.params.items()
+            if any(isinstance(key, dict) or f"{name}.".startswith(f"{key}.") for key in declared)
+        }
+        return files.fingerprint([stage, values, self.code([stage]), dict(inputs)])
+
+    def output(self, stage: str) -> str | None:
+        """The fingerprint of the stage's output, if a finished one is in the workspace."""
+        try:
+            return files.read_json(self.root / "outputs" / stage / "manifest.json")["fingerprint"]
+        except TesseraError:
+            return None
+
+    def present_key(self, stage: str) -> str:
+        return self.key(stage, {parent: self.output(parent) for parent in self.parents(stage)})
+
+    def present_outcome(self, stage: str, journal: Journal) -> Outcome | None:
+        """What the workspace holds, and the run that made it, if the journal knows of one."""
+        output = self.output(stage)
+        if output is None:
+            return None
+        path = self.root / "metrics" / f"{stage}.json"
+        results = files.read_json(path) if path.exists() else {}
+        key = self.present_key(stage)
+        makers = (
+            record.id
+            for record in journal.records(stage)
+            if (record.header.key, record.header.output) == (key, output)
+        )
+        return Outcome(output, results, next(makers, None))
+
+    def coming_outcome(
+        self, stage: str, known: Mapping[str, Outcome], journal: Journal
+    ) -> Outcome | None:
+        """What DVC will keep, or restore from its cache, for a stage it has not reached yet.
+
+        No code of ours runs when it does either, so after `dvc repro STAGE` it is too late to look.
+        """
+        if not all(parent in known for parent in self.parents(stage)):
+            return None
+        key = self.key(stage, {parent: known[parent].output for parent in self.parents(stage)})
+        if key == self.present_key(stage) and self._is_locked_as_it_stands(stage):
+            return self.present_outcome(stage, journal)
+        for record in journal.records(stage):
+            header = record.header
+            if header.key == key and header.status == FINISHED and header.output:
+                return Outcome(header.output, header.results, record.id)
+        return None
+
+    @cached_property
+    def _lock(self) -> dict[str, Any]:
+        path = self.root / "dvc.lock"
+        return read_yaml(path).get("stages", {}) if path.exists() else {}
+
+    def _is_locked_as_it_stands(self, stage: str) -> bool:
+        if stage not in self._lock:
+            return False
+        written = flatten(read_yaml(self.root / "params.yaml"))
+        locked = flatten(self._lock[stage].get("params", {}).get("params.yaml", {}))
+        current = self.code([stage]) | {
+            out["path"]: out.get("md5")
+            for parent in self.parents(stage)
+            for out in self._lock.get(parent, {}).get("outs", [])
+        }
+        return all(written.get(key) == value for key, value in locked.items()) and all(
+            current.get(dependency["path"], dependency.get("md5")) == dependency.get("md5")
+            for dependency in self._lock[stage].get("deps", [])
+        )

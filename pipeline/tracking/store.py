@@ -1,0 +1,101 @@
+"""The MLflow store: SQLite in the project's mlflow/ folder, or else MLFLOW_TRACKING_URI."""
+
+import logging
+import os
+import re
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from filelock import FileLock
+
+from pipeline import files
+from pipeline.errors import TesseraError
+from pipeline.tracking.journal import store_folder
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+DEFAULT_EXPERIMENT = "tessera"
+# MLflow's defaults retry a dead server for minutes; the journal makes giving up harmless.
+SETTINGS = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
+
+
+@dataclass(frozen=True)
+class Store:
+    client: "MlflowClient"
+    uri: str
+    experiment_id: str
+    # Differs between stores, also between a deleted one and its successor at the same address.
+    identity: str
+
+    @property
+    def is_server(self) -> bool:
+        return _is_server(self.uri)
+
+
+def _is_server(uri: str) -> bool:
+    return uri.startswith(("http://", "https://", "databricks"))
+
+
+def _sqlite_uri(path: Path) -> str:
+    return f"sqlite:///{quote(path.as_posix(), safe='/: ')}"
+
+
+def without_password(text: str) -> str:
+    return re.sub(r"(?<=://)[^/@\s]*@", "", text)
+
+
+def connect(root: Path) -> Store:
+    """Open the store, and make it MLflow's default. Whoever comes second waits for the schema."""
+    for name, value in SETTINGS.items():
+        os.environ.setdefault(name, value)
+    import mlflow
+
+    logging.getLogger("mlflow").setLevel(logging.ERROR)
+    logging.getLogger("urllib3").setLevel(logging.ERROR)
+    folder = store_folder(root)
+    folder.mkdir(parents=True, exist_ok=True)
+    database = folder / "mlflow.db"
+    given = os.environ.get("MLFLOW_TRACKING_URI")
+    uri = given or _sqlite_uri(database)
+    name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
+    try:
+        with FileLock(folder / "schema.lock"):
+            if not given and not database.exists():
+                _create_schema(database)
+            client = mlflow.MlflowClient(uri)
+            if client.get_experiment_by_name(name) is None:
+                artifacts = None if _is_server(uri) else (folder / "artifacts").as_uri()
+                client.create_experiment(name, artifacts)
+            experiment = client.get_experiment_by_name(name)
+            assert experiment is not None
+            if experiment.lifecycle_stage == "deleted":
+                client.restore_experiment(experiment.experiment_id)
+    except Exception as error:  # each backend and driver has exceptions of its own
+        reason = str(error).strip().split("\n")[0][:200]
+        raise TesseraError(without_password(f"MLflow at {uri} is unusable: {reason}")) from None
+    mlflow.set_tracking_uri(uri)
+    if not given:  # MLflow exports it, and child processes would take it for the user's choice
+        os.environ.pop("MLFLOW_TRACKING_URI", None)
+    identity = files.fingerprint([given, experiment.experiment_id, experiment.creation_time])
+    return Store(client, uri, experiment.experiment_id, identity)
+
+
+def _create_schema(database: Path) -> None:
+    """Aside and then renamed: MLflow cannot open a database whose migrations a kill cut short."""
+    from mlflow import MlflowClient
+
+    for leftover in database.parent.glob(f"*{files.PARTIAL_SUFFIX}*"):
+        leftover.unlink()
+    # A new name each time, since MLflow keeps its connections by address.
+    partial = database.with_name(uuid.uuid4().hex + files.PARTIAL_SUFFIX)
+    MlflowClient(_sqlite_uri(partial)).search_experiments()
+    partial.replace(database)
