@@ -5,8 +5,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-
-from pipeline.errors import user_errors
+from pathlib import Path
 
 COMMANDS = {
     "init": "write a new project that `dvc repro` runs in",
@@ -22,8 +21,18 @@ COMMANDS = {
 }
 
 
+def _prefer_the_projects_code() -> None:
+    """A project's models were made by its own copy of pipeline/, which may have been edited."""
+    if all(Path(name).is_file() for name in ("dvc.yaml", "params.yaml", "pipeline/stage.py")):
+        sys.path.insert(0, str(Path.cwd()))
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None and words[:1] != ["init"]:
+        _prefer_the_projects_code()
+    from pipeline.errors import user_errors
+
     parser = argparse.ArgumentParser(
         prog="tessera", description="Zero-shot text-to-image generation as a DVC pipeline."
     )

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config.load import overlay, read_yaml
-from pipeline.config.profiles import DEMO, read_profile
+from pipeline.config.profiles import DEMO, demo_file, read_profile
 
 CODE_ROOT = Path(__file__).resolve().parent.parent
 
@@ -17,5 +17,6 @@ def template_root() -> Path:
 
 def profile_content(profile: str = DEMO, project: Path = Path()) -> dict[str, Any]:
     """All the params under a profile: the project's own, or outside a project the packaged one."""
-    root = project if (project / "profiles").is_dir() else template_root()
-    return overlay(read_yaml(template_root() / "params.yaml"), read_profile(profile, root))
+    in_project = (project / "profiles").is_dir() and (project / "params.yaml").is_file()
+    root = project if in_project else template_root()
+    return overlay(read_yaml(demo_file(root)), read_profile(profile, root))

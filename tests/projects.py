@@ -9,7 +9,7 @@ from pathlib import Path
 from ruamel.yaml import YAML
 
 from pipeline.config.load import overlay, parse_params, read_yaml
-from pipeline.config.profiles import read_profile
+from pipeline.config.profiles import demo_file, read_profile
 from pipeline.distributed.world import World
 from pipeline.stage import open_stage
 
@@ -26,7 +26,7 @@ def with_changes(content, changes):
 
 
 def profile_content(profile="smoke", changes=None):
-    base = read_yaml(REPO / "params.yaml")
+    base = read_yaml(demo_file(REPO))
     return with_changes(overlay(base, read_profile(profile, REPO)), changes)
 
 
@@ -58,7 +58,7 @@ def upstream_of(name):
     """The stages whose outputs `name` needs, directly or not, in an order that can be run."""
     order = []
     for dependency in read_yaml(REPO / "dvc.yaml")["stages"][name].get("deps", []):
-        if dependency.startswith("outputs/"):
+        if dependency.startswith("outputs/") and dependency != "outputs/check_params":
             parent = dependency.split("/")[1]
             order += [stage for stage in [*upstream_of(parent), parent] if stage not in order]
     return order

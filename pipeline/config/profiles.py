@@ -10,6 +10,12 @@ from pipeline.errors import TesseraError
 DEMO = "demo"
 
 
+def demo_file(root: Path) -> Path:
+    """params.yaml is the demo until a profile is applied, which first copies it to profiles/."""
+    copy = root / "profiles" / f"{DEMO}.yaml"
+    return copy if copy.exists() else root / "params.yaml"
+
+
 def profile_names(root: Path) -> list[str]:
     return [DEMO, *sorted({path.stem for path in root.glob("profiles/*.yaml")} - {DEMO})]
 
@@ -33,7 +39,7 @@ def _resolve(name: str, root: Path, children: list[str]) -> dict[str, Any]:
         raise TesseraError(
             f"{place}there is no profile `{name}`. {hint}The profiles are {', '.join(known)}."
         )
-    if name == DEMO and not path.exists():
+    if name == DEMO:
         return {}
     content = read_yaml(path)
     parent = content.pop("extends", None)
