@@ -3,6 +3,218 @@
 
 seed: 0
 
-distributed:
-  machines: 1
-  processes_per_machine: 1
+data:
+  source: demo  # or a folder, table, COCO JSON, pattern of shards, or a list: see docs/data.md
+  image_size: 32  # the side of the square that the models see
+
+filter_pairs:
+  min_words: 1  # fewer is a short caption; the demo has names like "rose"
+  min_letters: 3  # fewer is a short caption too
+  max_characters: 10000  # a longer caption is refused unread
+  language: cld3+wordfreq  # or cld3 alone, as in the paper, or any
+  max_boilerplate: 0.6  # the share of a caption that may be dates, file names, URLs and these:
+  boilerplate_phrases: [photographed on, photographed by, photo taken, picture taken, taken on,
+    taken with, taken by, shot on, uploaded on, uploaded by, posted on, posted by, created with,
+    sent from my, photo by, image by, photo credit, image credit, courtesy of, copyright, ©,
+    all rights reserved, stock photo, stock image, stock illustration, stock vector, royalty free,
+    getty images, shutterstock, alamy, istock, click to enlarge, click here, image not available,
+    no description, untitled, digital camera]
+  max_aspect_ratio: 2.0  # the long side over the short one
+  min_side: null  # in pixels; null is data.image_size, and a lower value enlarges small images
+  max_pixels: 250000000  # a larger image is refused undecoded
+  val_share: 0.05  # of the images, for tuning
+  test_share: 0.05  # of the images, for reported figures
+  hold_out:  # captions whose images go to the test split, to see if the model composes
+    - green heart
+    - purple circle
+    - orange square
+    - woman farmer dark skin tone
+    - man cook medium skin tone
+    - woman astronaut light skin tone
+    - man firefighter medium-dark skin tone
+    - woman running medium-light skin tone
+    - man swimming dark skin tone
+  max_images: null  # read only this many of each source, evenly spread; null reads all
+  image_column: null  # a table's column of paths or image bytes; null finds the usual names
+  caption_column: null  # its column of captions, likewise
+  image_root: null  # the folder that a table's paths start from; null looks around the table
+  encoding: null  # of text that is not Unicode; null accepts Windows-1252 where it is plausible
+  cub_classes: all  # of CUB-200: all, train or test
+  jpeg_quality: 95  # of stored training images above 96 x 96 pixels; null stores PNG
+  shard_size: 2000  # images in a shard, the unit that a rerun skips
+
+distributed:                    # where the stages run; see docs/cluster.md
+  machines: 1                   # groups of ranks; PowerSGD works between them
+  processes_per_machine: 1      # one for each GPU; the prior is sharded over them
+  stage_machines: {}            # fewer machines for some stages, e.g. {train_dvae: 8}
+  launcher: null                # starts a command once on each machine; null keeps all ranks here
+  timeout_minutes: 30           # how long a rank waits for the others
+
+train_dvae:
+  steps: 3000
+  batch_size: 32                # over all ranks
+  checkpoint_every: 500
+  keep_checkpoints: 2
+  validate_every: 500
+  validation_images: 1024
+  log_every: 50
+  loader_workers: 0
+  precision: auto               # auto, float32, bfloat16, or float16 with global loss scaling
+  start_from: null              # a trained model, or a folder with encoder.pkl and decoder.pkl
+  augment: true                 # Listing 1; false is the plain centre crop
+  codes: 512
+  width: 32                     # of the first group; each later group doubles it
+  groups: 3                     # the grid's side is data.image_size / 2^(groups - 1)
+  blocks_per_group: 1
+  decoder_stem_width: 64
+  pooling: max                  # or average
+  relaxation_kernel: 1          # or 3: the convolutions on either side of the relaxation
+  likelihood: logit_laplace     # or l1, l2
+  kl_weight: 1.0                # beta, reached from 0 over kl_weight_steps
+  kl_weight_steps: 1000
+  temperature_start: 1.0        # tau
+  temperature_end: 0.0625
+  temperature_steps: 3000
+  temperature_curve: cosine     # or linear
+  learning_rate_start: 3.0e-3
+  learning_rate_end: 1.0e-4
+  learning_rate_steps: 3000
+  betas: [0.9, 0.999]
+  epsilon: 1.0e-8
+  weight_decay: 1.0e-4
+  average_decay: 0.99
+  # Aids for minutes of training. The paper has none of them.
+  cosine_codebook:              # logits are scaled cosines to a codebook; null is the paper's head
+    latent_size: 8
+    logit_scale: 60
+    autoencoder_steps: 750      # trained without codes at first, then k-means sets the codebook
+    autoencoder_noise: 0.05
+  min_log_scale: -1             # a floor under ln b, or null
+  straight_through: false       # the decoder sees hard codes, the encoder the relaxed gradient
+
+tokenize_images:
+  augment: false                # Listing 2; false is one centre crop an image
+  views: 1                      # augmented views an image
+  codes: argmax                 # or sampled: drawn afresh each epoch, with soft targets
+  sampled_top_k: 8              # how many codes a position keeps for that
+  batch_size: 128
+  shard_size: 2048              # images
+  precision: auto
+  loader_workers: 0
+
+train_prior:
+  steps: 2500
+  batch_size: 32                # over all ranks and accumulation steps
+  accumulation_steps: 1
+  checkpoint_every: 500
+  keep_checkpoints: 2
+  validate_every: 250
+  validation_images: 1024
+  log_every: 50
+  loader_workers: 0
+  start_from: null              # a trained model or checkpoint to fine-tune
+  text_length: 16               # longer captions are cut, and counted
+  width: 192
+  layers: 4
+  heads: 3
+  attention: sparse             # or dense in every layer
+  last_mask: convolutional      # or row, dense
+  kernel: 7                     # of the convolutional mask
+  pads: learned                 # or masked
+  text_loss_weight: 0.125
+  image_loss_weight: 0.875
+  bpe_dropout: 0.1
+  learning_rate: 2.0e-3
+  warmup_steps: 100
+  plateau:                      # halve the rate when a window's loss is not this far below the best
+    window: 200
+    tolerance: 0.03
+    max_halvings: 5
+  betas: [0.9, 0.96]
+  epsilon: 1.0e-8
+  weight_decay: 4.5e-2
+  clip_norm: 4.0
+  variance_clip: 5.0
+  average_every: 25
+  average_decay: 0.9
+  # Aids for little data. The paper has none of them.
+  caption_dropout: 0.1          # the share of empty captions, which sample.guidance needs
+  dropout: 0.0                  # on each resblock's output
+  code_noise: 0.0               # the share of input codes replaced by others from the same image
+  # Memory and traffic; see docs/scale.md.
+  activation_checkpointing: false
+  precision: auto               # auto, float32, bfloat16 or float16
+  master_weights: true          # false stores the matrices in float16
+  moments: float32              # or 16bit: 1-6-9 means and 0-6-10 variances
+  gradient_scaling:             # for float16; scales are the number of ranks times 2^log2
+    mode: per_resblock          # or global
+    initial_log2: 13
+    min_log2: 7
+    max_log2: 24
+    doubling_steps: 1000
+    backoff_window: 125
+    divisor: null               # of uncompressed gradients before their sum; null is sqrt(machines)
+  compression:                  # PowerSGD
+    rank: null                  # over a machine's shards; null sends whole gradients
+    q_policy: fixed             # or warm_start, resample
+    error_feedback: true
+    epsilon: 1.0e-6
+    p_divisor: 4                # these keep P and Q below 16, where the 1-6-9 format ends
+    q_divisor: 4
+
+train_bpe:
+  start_from: null  # an exported model whose BPE is reused unchanged, for fine-tuning
+  vocabulary_size: 2048  # at most; the 256 bytes are among them
+  min_count: 2  # a pair seen less often is not merged
+  max_words: 2000000  # different words counted at once, which bounds memory
+
+train_clip:
+  model: ViT-B-32  # the open_clip architecture that `pretrained` belongs to
+  pretrained: null  # a tag such as openai, or a file; null trains the small model below
+  width: 96  # of both towers; a multiple of 32
+  image_layers: 2
+  text_layers: 1
+  patches_per_side: 4
+  text_length: 15  # BPE tokens; longer captions are cut and counted
+  steps: 1200
+  batch_size: 128  # over all processes; each pair is contrasted with all the others
+  learning_rate: 2.0e-3
+  warmup_steps: 60
+  decay_steps: 1200  # the length of the cosine decay
+  weight_decay: 0.2
+  augment: false  # the prior's random crops, in place of the centre crop
+  precision: auto  # or float32, bfloat16, float16
+  validation_images: 1000  # retrieval is measured among at most this many
+  validate_every: 300
+  checkpoint_every: 300
+  keep_checkpoints: 2
+  log_every: 50
+  loader_workers: 0
+
+sample:
+  candidates: 32  # N, for each caption
+  batch_size: 512  # images drawn at once, which sets memory whatever N is
+  temperature: 1.0
+  top_k: 0  # draw among the k likeliest codes; 0 is all
+  top_p: 1.0  # draw among the likeliest codes that hold this much probability
+  guidance: 1.0  # classifier-free; 1 is off, and more needs train_prior.caption_dropout
+  precision: auto
+  showcase:  # drawn for the report, beside the evaluation's captions
+    - red heart
+    - blue circle
+    - grinning face
+    - green square
+    - crying cat
+    - thumbs up
+    - woman farmer
+    - red apple
+
+rerank:
+  keep: 8  # k: the best of each caption's candidates. Every score is kept
+  batch_size: 256  # images decoded and scored at once
+  precision: auto
+
+prepare_evaluation:
+  captions: 256  # drawn from the test split; null takes all
+  images: 512  # at most this many test images are the reference; null takes all
+  sets: {}  # further sets by name, such as MS-COCO: see docs/evaluation.md

@@ -1,6 +1,6 @@
 """Models at rest: a JSON description beside safetensors files. Nothing is pickled."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -49,13 +49,16 @@ def read_description(folder: Path, kind: str) -> dict[str, Any]:
     return files.read_versioned(folder / DESCRIPTION, kind, VERSION)
 
 
-def load_tensors(folder: Path, kind: str) -> dict[str, torch.Tensor]:
-    tensors: dict[str, torch.Tensor] = {}
+def read_tensors(folder: Path, kind: str) -> Iterator[tuple[str, torch.Tensor]]:
     for name in read_description(folder, kind)["files"]:
         try:
-            tensors |= load_file(folder / name)
+            tensors = load_file(folder / name)
         except (SafetensorError, FileNotFoundError) as error:
             raise TesseraError(
                 f"{folder / name} is missing or damaged ({error}). Restore it or make it again."
             ) from None
-    return tensors
+        yield from tensors.items()
+
+
+def load_tensors(folder: Path, kind: str) -> dict[str, torch.Tensor]:
+    return dict(read_tensors(folder, kind))

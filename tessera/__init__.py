@@ -4,9 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pipeline.sampling.model import Model, Sample, load
-
     from pipeline.errors import TesseraError
+    from pipeline.sampling.model import Model, Sample, load
 
 __all__ = ["Model", "Sample", "TesseraError", "load"]
 

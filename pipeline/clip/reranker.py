@@ -31,15 +31,9 @@ class ClipShape:
         return int(self.config["text_cfg"]["context_length"])
 
 
-def clip_tokens(
-    bpe: Bpe,
-    captions: Sequence[str],
-    length: int,
-    dropout: float = 0.0,
-    rng: np.random.Generator | None = None,
-) -> tuple[torch.Tensor, int]:
+def clip_tokens(bpe: Bpe, captions: Sequence[str], length: int) -> tuple[torch.Tensor, int]:
     """BPE ids closed by an end mark, which is the highest id because open_clip pools there."""
-    ids, cut = bpe.batch(captions, length - 1, dropout, rng)
+    ids, cut = bpe.batch(captions, length - 1)
     ids = np.pad(ids, ((0, 0), (0, 1)), constant_values=PAD)
     ids[np.arange(len(ids)), (ids != PAD).sum(axis=1)] = bpe.vocabulary_size
     return torch.from_numpy(ids.clip(min=0)), cut

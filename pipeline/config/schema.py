@@ -6,12 +6,32 @@ from pydantic import model_validator
 
 from pipeline.config.base import Natural, Section
 from pipeline.config.combinations import check_combinations
+from pipeline.config.data import DataParams
 from pipeline.config.distributed import DistributedParams
+from pipeline.config.filter_pairs import FilterPairsParams
+from pipeline.config.prepare_evaluation import PrepareEvaluationParams
+from pipeline.config.rerank import RerankParams
+from pipeline.config.sample import SampleParams
+from pipeline.config.tokenize_images import TokenizeImagesParams
+from pipeline.config.train_bpe import TrainBpeParams
+from pipeline.config.train_clip import TrainClipParams
+from pipeline.config.train_dvae import TrainDvaeParams
+from pipeline.config.train_prior import TrainPriorParams
 
 
 class Params(Section):
     seed: Natural = 0
+    data: DataParams = DataParams()
+    filter_pairs: FilterPairsParams = FilterPairsParams()
     distributed: DistributedParams = DistributedParams()
+    train_dvae: TrainDvaeParams = TrainDvaeParams()
+    tokenize_images: TokenizeImagesParams = TokenizeImagesParams()
+    train_prior: TrainPriorParams = TrainPriorParams()
+    train_bpe: TrainBpeParams = TrainBpeParams()
+    train_clip: TrainClipParams = TrainClipParams()
+    sample: SampleParams = SampleParams()
+    rerank: RerankParams = RerankParams()
+    prepare_evaluation: PrepareEvaluationParams = PrepareEvaluationParams()
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

@@ -6,7 +6,6 @@ from pydantic import model_validator
 
 from pipeline.config.base import (
     Count,
-    Decay,
     Natural,
     NonNegative,
     Positive,
@@ -33,7 +32,6 @@ class TrainClipParams(Training):
     warmup_steps: Natural = 1000
     decay_steps: Natural = 20_000
     weight_decay: NonNegative = 0.2
-    bpe_dropout: Decay = 0.0
     augment: bool = True
     precision: Precision = "auto"
     validation_images: Count = 1000

@@ -33,7 +33,7 @@ def find_model(path: Path) -> ModelFolders:
         return project_model(path)
     raise TesseraError(
         f"{path.resolve()} is neither a folder written by `tessera export` (it has no {INDEX}) "
-        "nor a project (it has no params.yaml). Name one of the two."
+        "nor a project (it has no params.yaml). Name one of the two as the model."
     )
 
 
@@ -60,8 +60,14 @@ def read_index(folder: Path) -> dict[str, Any]:
 
 
 def exported_model(folder: Path) -> ModelFolders:
-    defaults = parse_settings(read_index(folder)["defaults"])
-    return ModelFolders({part: folder / part for part in STAGES}, defaults)
+    """A folder that has travelled must still hold what was exported."""
+    index = read_index(folder)
+    for name, wanted in index["files"].items():
+        found = content_digest(folder / name) if (folder / name).is_file() else None
+        if found != wanted:
+            state = f"has fingerprint {found}, not {wanted}" if found else "is missing"
+            raise TesseraError(f"{folder / name} {state}. Copy or export the model again.")
+    return ModelFolders({part: folder / part for part in STAGES}, parse_settings(index["defaults"]))
 
 
 def content_digest(path: Path) -> str:
@@ -69,12 +75,3 @@ def content_digest(path: Path) -> str:
     if path.suffix == ".json":
         return files.fingerprint(files.read_json(path))
     return files.file_digest(path)[:16]
-
-
-def verify_files(folder: Path) -> None:
-    """A folder that has travelled must still hold what was exported."""
-    for name, wanted in read_index(folder)["files"].items():
-        found = content_digest(folder / name) if (folder / name).is_file() else None
-        if found != wanted:
-            state = f"has fingerprint {found}, not {wanted}" if found else "is missing"
-            raise TesseraError(f"{folder / name} {state}. Copy or export the model again.")

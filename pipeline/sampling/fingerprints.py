@@ -1,5 +1,6 @@
 """A prior's codes mean something only to the dVAE and the BPE that it was trained with."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from pipeline.data.bpe import Bpe
@@ -16,10 +17,16 @@ def _require(user: str, part: str, wanted: str, folder: Path, found: str) -> Non
         )
 
 
-def check_bpe(prior: Path, folder: Path, bpe: Bpe) -> None:
+def check_bpe(prior: Path, folder: Path) -> None:
     wanted = describe_prior(prior)["bpe"]
-    _require(f"the prior in {prior}", "BPE", wanted, folder, bpe.fingerprint)
+    _require(f"the prior in {prior}", "BPE", wanted, folder, Bpe.load(folder).fingerprint)
 
 
 def check_dvae(user: str, wanted: str, folder: Path) -> None:
     _require(user, "dVAE", wanted, folder, read_description(folder, "dvae")["fingerprint"])
+
+
+def check_parts(parts: Mapping[str, Path]) -> None:
+    prior = parts["prior"]
+    check_bpe(prior, parts["bpe"])
+    check_dvae(f"the prior in {prior}", describe_prior(prior)["dvae"], parts["dvae"])

@@ -21,15 +21,14 @@ from pipeline.stage import Stage
 BATCHES_PER_SHARD = 2
 
 
-def _load_drawer(prior: Path, bpe_folder: Path, params: SampleParams, stage: Stage) -> Drawer:
-    bpe = Bpe.load(bpe_folder)
-    check_bpe(prior, bpe_folder, bpe)
+def _load_drawer(prior: Path, bpe: Path, params: SampleParams, stage: Stage) -> Drawer:
+    check_bpe(prior, bpe)
     caption_dropout = describe_prior(prior)["caption_dropout"]
     check_guidance("sample.guidance", params.guidance, caption_dropout)
     device = stage.world.device
     return Drawer(
         load_prior(prior, device),
-        bpe,
+        Bpe.load(bpe),
         Sampling(params.temperature, params.top_k, params.top_p, params.guidance),
         stage.params.seed,
         params.batch_size,

@@ -14,7 +14,7 @@ class Settings(Drawing):
     seed: Natural = 0
     keep: Count = 8
 
-    def changed(self, changes: Mapping[str, Any]) -> "Settings":
+    def changed(self, **changes: Any) -> "Settings":
         """None leaves a value alone. Of `keep` and `candidates`, one left alone gives way."""
         given = {name: value for name, value in changes.items() if value is not None}
         settings = parse_settings(self.model_dump() | given)

@@ -4,14 +4,9 @@ The data position of a checkpoint is therefore just its step, every rank takes t
 steps, and a batch is the same however many ranks share it.
 """
 
-import os
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import torch
-from torch.utils.data import DataLoader, Dataset
 
 from pipeline.distributed.world import World
 from pipeline.seeds import derive_seed, generator
@@ -60,37 +55,3 @@ class Order:
             (int(index), generator(self.seed, "example", position))
             for index, position in zip(indices, positions, strict=True)
         ]
-
-
-class _Calls(Dataset[Any]):
-    def __init__(self, make: Callable[[int], Any]) -> None:
-        self.make = make
-
-    def __getitem__(self, index: int) -> Any:
-        return self.make(index)
-
-
-def prefetched(make: Callable[[int], Any], indices: range, workers: int) -> Iterator[Any]:
-    """`make(index)` in order, computed ahead by worker processes. `make` must be picklable."""
-    if workers == 0:
-        return map(make, indices)
-    loader = DataLoader(
-        _Calls(make),
-        batch_size=None,
-        sampler=indices,
-        num_workers=workers,
-        collate_fn=_unchanged,
-        worker_init_fn=_leave_process_group,
-        pin_memory=torch.cuda.is_available(),
-    )
-    return iter(loader)
-
-
-def _unchanged(batch: Any) -> Any:
-    return batch
-
-
-def _leave_process_group(worker: int) -> None:
-    """A signal to the job must not kill the loaders while the trainer finishes its step."""
-    if hasattr(os, "setpgrp"):
-        os.setpgrp()

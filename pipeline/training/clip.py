@@ -1,10 +1,12 @@
 """Make the reranker of section 2.6: a pretrained CLIP, or a small one trained on the pairs."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from pipeline.clip.contrastive import contrastive_loss
 from pipeline.clip.pretrained import load_pretrained
@@ -71,11 +73,8 @@ class PairBatches:
                 if params.augment
                 else centre_crop(image, self.size)
             )
-            caption = record.captions[rng.integers(len(record.captions))]
-            length = params.text_length + 1
-            captions.append(clip_tokens(self.bpe, [caption], length, params.bpe_dropout, rng))
-        tokens, cuts = zip(*captions, strict=True)
-        return to_tensor(views), torch.cat(tokens), sum(cuts)
+            captions.append(record.captions[rng.integers(len(record.captions))])
+        return to_tensor(views), *clip_tokens(self.bpe, captions, params.text_length + 1)
 
 
 class ClipTask(DataParallelTask):
@@ -108,7 +107,10 @@ class ClipTask(DataParallelTask):
 
     def loss(self, batch: Batch, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
         images, tokens, cut = batch
-        with autocast(self.world.device, self.dtype):
+        # On short sequences the processor's fused attention has a slow 16-bit backward pass.
+        plain = self.world.device.type == "cpu" and self.dtype != torch.float32
+        attention = sdpa_kernel(SDPBackend.MATH) if plain else nullcontext()
+        with autocast(self.world.device, self.dtype), attention:
             features = self.reranker.image_features(images), self.reranker.text_features(tokens)
         log_scale, total = self.reranker.clip.logit_scale, self.params.batch_size
         loss = contrastive_loss(*features, log_scale, total, self.world)

@@ -18,8 +18,8 @@ from pipeline.errors import TesseraError
 from pipeline.progress import progress
 from pipeline.seeds import derive_seed
 from pipeline.stage import Stage
-from pipeline.training import checkpoint
-from pipeline.training.batches import prefetched
+from pipeline import checkpoint
+from pipeline.prefetch import prefetched
 
 MAX_NONFINITE_STEPS = 2000
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.errors import TesseraError
-from pipeline.training.checkpoint import RECORD
+from pipeline.checkpoint import RECORD
 from pipeline.weights import DESCRIPTION
 
 

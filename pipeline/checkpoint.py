@@ -18,6 +18,7 @@ from pipeline.errors import TesseraError, warn
 
 RECORD = "checkpoint.json"
 VERSION = 1
+OPTIONAL = "optional."  # the prefix of state that only means something on the mesh that saved it
 
 
 def checkpoint_path(workspace: Path, step: int) -> Path:
@@ -60,13 +61,19 @@ def read_scalars(folder: Path) -> dict[str, Any]:
     return dict(files.read_versioned(folder / RECORD, "checkpoint", VERSION)["scalars"])
 
 
+def read_checksum(folder: Path) -> str:
+    return str(files.read_versioned(folder / RECORD, "checkpoint", VERSION)["checksum"])
+
+
 def load_checkpoint(folder: Path, tensors: Mapping[str, torch.Tensor], world: World) -> None:
     """Fill `tensors` in place. They may be any subset of those saved, sharded in any way."""
     import torch.distributed.checkpoint as dcp
 
     with _first_failure(), torch.no_grad():
         reader = dcp.HuggingFaceStorageReader(str(folder))
-        dcp.load(dict(tensors), storage_reader=reader, no_dist=world.size == 1)
+        saved = reader.read_metadata().state_dict_metadata
+        wanted = {n: t for n, t in tensors.items() if n in saved or not n.startswith(OPTIONAL)}
+        dcp.load(wanted, storage_reader=reader, no_dist=world.size == 1)
 
 
 def find_damage(folder: Path, world: World) -> str | None:
