@@ -1,5 +1,8 @@
 """Keys and values for sampling: each caption's once, and of the image only what the mask reads."""
 
+from dataclasses import dataclass
+from functools import cache
+
 import numpy as np
 import torch
 
@@ -7,58 +10,104 @@ from pipeline.prior.attention import as_bias, dense_attention
 from pipeline.prior.masks import Mask
 
 
+@dataclass(frozen=True)
+class Step:
+    """Where one image position stores its key, and the one run of slots that it reads."""
+
+    writes: tuple[int, ...]
+    reads: slice
+    bias: torch.Tensor | None  # hides slots of the run that the mask does not allow
+
+
+def _layout(mask: Mask) -> list[tuple[tuple[int, ...], slice]]:
+    grid, positions = mask.grid, range(mask.grid**2)
+    if mask.kind == "column":  # the paper's transpose
+        slots = [(position % grid * grid, position // grid) for position in positions]
+        return [((top + row,), slice(top, top + row + 1)) for top, row in slots]
+    reach = int(np.flatnonzero(mask.allowed_distances())[-1]) + 1
+    half = mask.kernel // 2
+    depth, span = half + 1, 2 * half + 1
+    if mask.kind != "convolutional" or span > grid or span * depth >= reach:
+        return [((position % reach,), slice(0, min(position + 1, reach))) for position in positions]
+    # A short ring for each column. Those at the edges are held twice, so a window never wraps.
+    layout = []
+    for position in positions:
+        row, column = divmod(position, grid)
+        copies = range((column + half) % grid, grid + 2 * half, grid)
+        writes = tuple(copy * depth + row % depth for copy in copies)
+        layout.append((writes, slice(column * depth, (column + span) * depth)))
+    return layout
+
+
+@cache
+def _plan(mask: Mask, device: torch.device, dtype: torch.dtype) -> tuple[int, list[Step]]:
+    """The number of slots, and the steps. Biases are read off the mask itself."""
+    layout, allowed = _layout(mask), mask.allowed_distances()
+    held = np.full(max(reads.stop for _, reads in layout), -1)
+    steps = []
+    for position, (writes, reads) in enumerate(layout):
+        held[list(writes)] = position
+        seen = (held[reads] >= 0) & allowed[position - held[reads].clip(min=0)]
+        bias = None if seen.all() else as_bias(torch.from_numpy(seen).to(device), dtype)
+        steps.append(Step(writes, reads, bias))
+    return len(held), steps
+
+
 class LayerCache:
     """Attends in place of an attention resblock: first over the text, then one position a call.
 
     A step's tensors are (captions, heads, candidates, head size), so a caption's candidates meet
-    its text in one matrix product. Image keys live in rings: one as long as the mask's reach, or
-    for a column layer one for each column.
+    its text in one matrix product. There is one candidate until `fan_out`.
     """
 
-    def __init__(self, mask: Mask, candidates: int, pads: torch.Tensor | None) -> None:
-        self.mask, self.candidates, self.pads = mask, candidates, pads
-        self.rings = mask.grid if mask.kind == "column" else 1
-        allowed = mask.allowed_distances()[:: self.rings]
-        self._allowed = allowed[: np.flatnonzero(allowed)[-1] + 1]
-        self.slots = len(self._allowed)
+    def __init__(self, mask: Mask, pads: torch.Tensor | None) -> None:
+        self._mask, self._pads = mask, pads
         self._position: int | None = None
 
     @property
     def nbytes(self) -> int:
         return sum(x.nbytes for x in (self._text_k, self._text_v, self._image_k, self._image_v))
 
+    def fan_out(self, candidates: int) -> None:
+        """Give each candidate a copy of the image so far. The text stays shared."""
+        self._image_k, self._image_v = (
+            x.repeat(1, 1, candidates, 1, 1) for x in (self._image_k, self._image_v)
+        )
+
     def __call__(self, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
-        if q.dtype == torch.float16 and q.device.type == "cpu":
-            return self(q.float(), k.float(), v.float()).half()
+        # Processors have no fast 16-bit kernel for products of a single row.
+        if q.device.type == "cpu" and q.dtype != torch.float32:
+            return self(q.float(), k.float(), v.float()).to(q.dtype)
         return self._prefill(q, k, v) if self._position is None else self._step(q, k, v)
 
     def _prefill(self, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         captions, heads, _, size = k.shape
+        slots, self._steps = _plan(self._mask, q.device, q.dtype)
         self._text_k, self._text_v = k.mT.contiguous(), v.contiguous()
-        shape = (self.rings, captions, heads, self.candidates, self.slots, size)
+        shape = (captions, heads, 1, slots, size)
         self._image_k, self._image_v = k.new_zeros(shape), v.new_zeros(shape)
-        self._pad_bias = None if self.pads is None else as_bias(~self.pads[:, None, None], q.dtype)
-        slot = np.arange(self.slots)
-        by_newest_slot = self._allowed[(slot[:, None] - slot) % self.slots]
-        self._slot_bias = as_bias(torch.from_numpy(by_newest_slot).to(q.device), q.dtype)
+        pads = self._pads
+        self._pad_bias = None if pads is None else as_bias(~pads[:, None, None], q.dtype)
         self._position = 0
-        return dense_attention(q, k, v, self.mask, self.pads)
+        return dense_attention(q, k, v, self._mask, pads)
 
     def _step(self, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         assert self._position is not None
-        index, ring = divmod(self._position, self.rings)
+        step = self._steps[self._position]
         self._position += 1
-        slot, filled = index % self.slots, min(index + 1, self.slots)
-        keys, values = self._image_k[ring], self._image_v[ring]
-        keys[..., slot, :], values[..., slot, :] = k, v
+        for slot in step.writes:
+            self._image_k.select(3, slot).copy_(k)
+            self._image_v.select(3, slot).copy_(v)
+        keys, values = (x.flatten(0, 2)[:, step.reads] for x in (self._image_k, self._image_v))
 
         q = (q * q.shape[-1] ** -0.5).contiguous()
         text_scores = q @ self._text_k
         if self._pad_bias is not None:
             text_scores += self._pad_bias
-        # Whole rings, with unfilled slots masked: shapes that never change let kernels be reused.
-        image_scores = (q[..., None, :] @ keys.mT)[..., 0, :] + self._slot_bias[slot]
-        image_scores[..., filled:] = -torch.inf
+        image_scores = torch.bmm(q.view(len(keys), 1, -1), keys.mT).view(*q.shape[:3], -1)
+        if step.bias is not None:
+            image_scores += step.bias
         weights = torch.cat([text_scores, image_scores], -1).softmax(-1)
-        on_text, on_image = weights.split([text_scores.shape[-1], self.slots], -1)
-        return on_text @ self._text_v + (on_image[..., None, :] @ values)[..., 0, :]
+        on_text, on_image = weights.split_with_sizes([text_scores.shape[-1], keys.shape[1]], -1)
+        from_image = torch.bmm(on_image.reshape(len(keys), 1, -1), values)
+        return (on_text @ self._text_v).add_(from_image.view(q.shape))

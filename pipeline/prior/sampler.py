@@ -1,15 +1,22 @@
 """Draw image codes from the prior (section 2.6). All randomness is the caller's uniform numbers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import copy
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+import torch.nn.functional as F
+from torch import nn
 
 from pipeline.prior.cache import LayerCache
 from pipeline.prior.model import Prior
-from pipeline.prior.resblocks import AttentionBlock
+from pipeline.prior.resblocks import AttentionBlock, Linear
 from pipeline.prior.shape import PAD
+
+COLDEST = 1e-10  # a lower temperature would overflow float32, and is argmax all the same
+SEARCH_BLOCK = 64
+NUCLEUS_GUESS = 128
 
 
 @dataclass(frozen=True)
@@ -23,43 +30,106 @@ class Sampling:
 
 
 def draw(logits: torch.Tensor, uniforms: torch.Tensor, sampling: Sampling) -> torch.Tensor:
-    """By the inverse of the cumulative distribution, many times faster than torch.multinomial."""
-    if sampling.temperature == 0:
+    """A code for each uniform number: temperature, then top-k, then top-p. Ties are all kept."""
+    if sampling.temperature < COLDEST:
         return logits.argmax(-1)
     if sampling.temperature != 1:
         logits = logits / sampling.temperature
-    codes = None
-    nucleus = sampling.top_p is not None and sampling.top_p < 1
-    if sampling.top_k or nucleus:
-        logits, codes = logits.topk(min(sampling.top_k or logits.shape[-1], logits.shape[-1]))
-    probabilities = logits.softmax(-1)
-    cumulative = probabilities.cumsum(-1)
-    total = cumulative[..., -1:]
-    if nucleus:
-        assert sampling.top_p is not None
-        last = (cumulative[..., :-1] < sampling.top_p).sum(-1, keepdim=True)
-        total = cumulative.gather(-1, last)
-    # Searching from the left for a point in (0, total] never lands on a code of probability zero.
-    point = (uniforms[..., None] * total).clamp_(min=torch.finfo(total.dtype).tiny)
-    chosen = torch.searchsorted(cumulative, point).clamp_(max=cumulative.shape[-1] - 1)
-    return (chosen if codes is None else codes.gather(-1, chosen))[..., 0]
+    if sampling.top_k and sampling.top_k < logits.shape[-1]:
+        least = logits.topk(sampling.top_k, sorted=False).values.amin(-1, keepdim=True)
+        logits = logits.masked_fill(logits < least, -torch.inf)
+    weights = logits.softmax(-1)
+    if sampling.top_p is not None and sampling.top_p < 1:
+        weights.masked_fill_(weights < _least_in_nucleus(weights, sampling.top_p), 0)
+    return _inverse_cdf(weights, uniforms[..., None])[..., 0]
 
 
-def prefill(prior: Prior, text: torch.Tensor, candidates: int) -> list[LayerCache | None]:
-    """Run the captions once. Returns each resblock's cache."""
-    pads = prior.hidden_pads(text)
-    caches = [
-        LayerCache(block.mask, candidates, pads) if isinstance(block, AttentionBlock) else None
-        for block in prior.resblocks
-    ]
-    advance(prior, caches, prior.embedding.of_text(text))
-    return caches
+def _least_in_nucleus(probabilities: torch.Tensor, top_p: float) -> torch.Tensor:
+    """A nucleus is usually small, and sorting every code costs more than the model's step."""
+    codes, count = probabilities.shape[-1], NUCLEUS_GUESS
+    while True:
+        largest = probabilities.topk(min(count, codes)).values
+        held = largest.cumsum(-1)
+        if count >= codes or bool((held[..., -1] >= top_p).all()):
+            return largest.gather(-1, (held[..., :-1] < top_p).sum(-1, keepdim=True))
+        count *= 8
 
 
-def advance(prior: Prior, caches: list[LayerCache | None], x: torch.Tensor) -> torch.Tensor:
-    for block, cache in zip(prior.resblocks, caches, strict=True):
-        x = block(x, cache)
-    return x
+def _inverse_cdf(weights: torch.Tensor, uniforms: torch.Tensor) -> torch.Tensor:
+    """First a block of codes, then a code within it, since a running sum is not vectorised."""
+    size = math.gcd(weights.shape[-1], SEARCH_BLOCK)
+    blocks = weights.unflatten(-1, (-1, size))
+    ends = blocks.sum(-1).cumsum(-1)
+    point = uniforms * ends[..., -1:]
+    block = _search(ends, point)
+    inside = blocks.gather(-2, block[..., None].expand(*block.shape, size))[..., 0, :]
+    return block * size + _search(inside.cumsum(-1), point - F.pad(ends, (1, 0)).gather(-1, block))
+
+
+def _search(ends: torch.Tensor, point: torch.Tensor) -> torch.Tensor:
+    """From the left, a point in (0, total] never lands on an entry of weight zero."""
+    point = point.clamp(min=torch.finfo(point.dtype).tiny).minimum(ends[..., -1:])
+    return torch.searchsorted(ends, point).clamp_(max=ends.shape[-1] - 1)
+
+
+class _Packed(nn.Module):
+    """A linear map whose matrix is laid out for oneDNN's kernel once, and not in every product."""
+
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None, rows: int) -> None:
+        super().__init__()
+        self._weight = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), rows)
+        self._bias = None if bias is None else bias.to(weight.dtype)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return torch.ops.mkldnn._linear_pointwise(x, self._weight, self._bias, "none", [], "")
+
+
+def _can_pack(device: torch.device, dtype: torch.dtype) -> bool:
+    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
+        return False
+    native = dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return dtype == torch.float32 or native
+
+
+class Decoder:
+    """The prior run a position at a time, for (captions, candidates) at once. It is not changed."""
+
+    def __init__(
+        self, prior: Prior, text: torch.Tensor, candidates: int, dtype: torch.dtype
+    ) -> None:
+        rows, pack = len(text) * candidates, _can_pack(text.device, dtype)
+        # The copy has the prior's own resblocks and parameters, but matrices that are cast once.
+        ready: dict[int, Any] = {id(weight): weight for weight in prior.parameters()}
+        for module in prior.modules():
+            if isinstance(module, Linear):
+                weight = module.weight.detach().to(dtype)
+                ready[id(module.weight)] = nn.Parameter(weight, requires_grad=False)
+                if pack:
+                    matrix = weight.T if module.transposed else weight
+                    ready[id(module)] = _Packed(matrix, module.bias, rows)
+        self._prior = copy.deepcopy(prior, ready).eval()
+        self._prior.compute_in(dtype)
+        head = prior.image_head.weight.detach().to(self._prior.image_head.dtype)
+        self._head = _Packed(head, None, rows) if pack else lambda x: F.linear(x, head)
+        pads = prior.hidden_pads(text)
+        self.caches = {
+            block: LayerCache(block.mask, pads)
+            for block in self._prior.resblocks
+            if isinstance(block, AttentionBlock)
+        }
+        self.advance(prior.embedding.of_text(text))
+
+    def advance(self, x: torch.Tensor) -> torch.Tensor:
+        for block in self._prior.resblocks:
+            x = block(x, self.caches.get(block))
+        return x
+
+    def fan_out(self, candidates: int) -> None:
+        for cache in self.caches.values():
+            cache.fan_out(candidates)
+
+    def logits(self, states: torch.Tensor) -> torch.Tensor:
+        return self._head(self._prior.norm(states).to(self._prior.image_head.dtype)).float()
 
 
 @torch.inference_mode()
@@ -73,47 +143,31 @@ def sample_codes(
 ) -> torch.Tensor:
     """`text` is (captions, text length); `uniforms` and the result (captions, candidates, codes).
 
-    `primer` is (captions, any length): the codes that every candidate starts with.
+    `primer` is (captions, any length): the codes that every candidate starts with. Like the
+    caption, it is run once for all of them.
     """
     embedding, guided = prior.embedding, sampling.guidance != 1
     text, uniforms = text.to(embedding.codes.device), uniforms.to(embedding.codes.device)
     codes = torch.empty_like(uniforms, dtype=torch.long)
-    primed = 0 if primer is None else primer.shape[1]
+    candidates, primed = codes.shape[1], 0 if primer is None else primer.shape[1]
     if primer is not None:
         codes[..., :primed] = primer[:, None]
     if guided:
         text = torch.cat([text, torch.full_like(text, PAD)])
-    with _ready_to_sample(prior, dtype):
-        caches = prefill(prior, text, codes.shape[1])
-        x = embedding.start_of_image.expand(len(text), codes.shape[1], -1)
-        for index, position in enumerate(embedding.image_positions()):
-            states = advance(prior, caches, x + position)
-            if index >= primed:
-                logits = prior.image_head.logits(prior.norm(states))
-                if guided:
-                    conditional, unconditional = logits.chunk(2)
-                    logits = torch.lerp(unconditional, conditional, sampling.guidance)
-                codes[..., index] = draw(logits, uniforms[..., index], sampling)
-            x = embedding.codes[codes[..., index]]
+    decoder = Decoder(prior, text, candidates, dtype)
+    x = embedding.start_of_image.expand(len(text), 1, -1)
+    for index, position in enumerate(embedding.image_positions()):
+        states = decoder.advance(x + position)
+        if index == primed:
+            decoder.fan_out(candidates)
+            states = states.expand(-1, candidates, -1)
+        if index >= primed:
+            logits = decoder.logits(states)
             if guided:
-                x = x.repeat(2, 1, 1)
-    return codes.clone()
-
-
-@contextmanager
-def _ready_to_sample(prior: Prior, dtype: torch.dtype) -> Iterator[None]:
-    """Cast the matrices once, not at every position, and leave the model as it was found."""
-    training, computed_in = prior.training, prior.resblocks[0].dtype
-    prior.eval().compute_in(dtype)
-    casts = [(weight, dtype) for weight in prior.matrices().values()]
-    casts.append((prior.image_head.weight, prior.image_head.dtype))
-    originals = [weight.data for weight, _ in casts]
-    try:
-        with torch.inference_mode(False):
-            for weight, target in casts:
-                weight.data = weight.data.to(target)
-        yield
-    finally:
-        for (weight, _), original in zip(casts, originals, strict=True):
-            weight.data = original
-        prior.train(training).compute_in(computed_in)
+                conditional, unconditional = logits.chunk(2)
+                logits = torch.lerp(unconditional, conditional, sampling.guidance)
+            codes[..., index] = draw(logits, uniforms[..., index], sampling)
+        x = F.embedding(codes[:, : states.shape[1], index], embedding.codes)
+        if guided:
+            x = x.repeat(2, 1, 1)
+    return codes
