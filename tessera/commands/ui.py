@@ -22,12 +22,16 @@ def run(arguments: argparse.Namespace) -> None:
     from pipeline.tracking.publish import keep_publishing, publish
     from pipeline.tracking.store import without_password
 
-    root = project_root()
+    root = enclosing_project(Path())
+    if root is None:
+        raise TesseraError(
+            f"{Path.cwd()} is not in a project. Go to one, or make one with `tessera init DIR`."
+        )
     store = publish(root)
     if store.is_server:
         print(f"MLFLOW_TRACKING_URI is set. Every run is now at {without_password(store.uri)}")
         return
-    _check_port(arguments.host, arguments.port)
+    check_port(arguments.host, arguments.port)
     command = [sys.executable, "-m", "mlflow", "server", "--workers", "1", "--no-serve-artifacts"]
     command += ["--host", arguments.host, "--port", str(arguments.port)]
     command += ["--default-artifact-root", (root / "mlflow" / "artifacts").as_uri()]
@@ -42,16 +46,15 @@ def run(arguments: argparse.Namespace) -> None:
     _serve(command, os.environ | settings)
 
 
-def project_root() -> Path:
-    for folder in (Path.cwd(), *Path.cwd().parents):
+def enclosing_project(start: Path) -> Path | None:
+    start = start.resolve()
+    for folder in (start, *start.parents):
         if (folder / "dvc.yaml").is_file() or (folder / "mlflow" / "journal").is_dir():
             return folder
-    raise TesseraError(
-        f"{Path.cwd()} is not in a project. Go to one, or make one with `tessera init DIR`."
-    )
+    return None
 
 
-def _check_port(host: str, port: int) -> None:
+def check_port(host: str, port: int) -> None:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         socket.create_server((host, port), family=family).close()

@@ -1,0 +1,71 @@
+"""The page on which raters answer. It needs no JavaScript, and keeps nothing in memory."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+from flask import Flask, redirect, render_template, request, url_for
+from flask.typing import ResponseReturnValue
+
+from pipeline.seeds import derive_seed
+from pipeline.study.answers import Answer, Answers, open_answers, rater_name
+from pipeline.study.design import QUESTIONS, SIDES, Study, Task, load_study
+from pipeline.study.screening import counted_answers
+
+# A task on someone's screen is kept for them this long. A later answer is still stored.
+RESERVED_SECONDS = 600
+LONGEST_NAME = 100
+
+
+def next_task(study: Study, answers: Answers, rater: str, now: float) -> tuple[Task | None, int]:
+    """The task that `rater` should see, if any needs them, and how many they have answered."""
+    given = answers.all()
+    done = {answer.task for answer in given if answer.rater == rater}
+    reserved = [pair for pair, shown in answers.shown().items() if now - shown < RESERVED_SECONDS]
+    for task in study.tasks:
+        if (task.id, rater) in reserved:
+            return task, len(done)
+    taken = Counter(task for task, _ in reserved)
+    taken.update({task: len(found) for task, found in counted_answers(study, given).items()})
+    waiting = [t for t in study.tasks if t.id not in done and taken[t.id] < study.raters]
+    if not waiting:
+        return None, len(done)
+    # The fullest first, so that a study cut short still has majorities; then in a shuffled order.
+    task = min(waiting, key=lambda t: (-taken[t.id], derive_seed(study.seed, rater, t.id)))
+    answers.show(task.id, rater, now)
+    return task, len(done)
+
+
+def create_app(folder: Path, clock: Callable[[], float] = time.time) -> Flask:
+    study = load_study(folder)
+    with open_answers(folder):  # a folder that cannot hold answers fails now, not on a rater
+        pass
+    app = Flask(__name__, static_folder=folder.resolve() / "images", static_url_path="/images")
+    app.config["MAX_CONTENT_LENGTH"] = 10_000
+
+    @app.get("/")
+    def show() -> ResponseReturnValue:
+        rater = rater_name(request.args.get("rater", ""))[:LONGEST_NAME].strip()
+        if not rater:
+            return render_template("page.html", longest_name=LONGEST_NAME)
+        with open_answers(folder) as answers:
+            task, answered = next_task(study, answers, rater, clock())
+        values: dict[str, object] = {"rater": rater, "answered": answered}
+        if task:
+            urls = {side: url_for("static", filename=task.image(side)) for side in SIDES}
+            values |= {"task": task.id, "caption": task.caption, "urls": urls}
+        page = render_template("page.html", questions=QUESTIONS, **values)
+        return page, {"Cache-Control": "no-store"}
+
+    @app.post("/")
+    def answer() -> ResponseReturnValue:
+        task, rater = request.form.get("task", ""), rater_name(request.form.get("rater", ""))
+        realistic, matching = (request.form.get(question, "") for question in QUESTIONS)
+        if realistic in SIDES and matching in SIDES:
+            with open_answers(folder) as answers:
+                if (shown := answers.shown().get((task, rater))) is not None:
+                    answers.add(Answer(task, rater, realistic, matching, clock() - shown))
+        return redirect(url_for("show", rater=rater), 303)
+
+    return app

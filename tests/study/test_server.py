@@ -1,0 +1,92 @@
+import re
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from pipeline.study.answers import open_answers
+from pipeline.study.server import RESERVED_SECONDS, create_app
+from tests.study.conftest import other, red_side
+
+
+class Room:
+    """The page, with a clock that the test moves."""
+
+    def __init__(self, folder):
+        self.folder, self.time = folder, 0.0
+        self.app = create_app(folder, lambda: self.time)
+
+    def task_for(self, rater):
+        page = self.app.test_client().get("/", query_string={"rater": rater}).text
+        found = re.search(r'name="task" value="(\w+)"', page)
+        return found and found[1]
+
+    def answer(self, rater, task, side="left"):
+        form = {"rater": rater, "task": task, "realistic": side, "matching": side}
+        assert self.app.test_client().post("/", data=form).status_code == 303
+
+    def work(self, rater, seconds=0, choose=lambda side: side):
+        while task := self.task_for(rater):
+            self.time += seconds
+            self.answer(rater, task, choose(red_side(self.folder, task)))
+
+    def answers(self):
+        with open_answers(self.folder) as answers:
+            return answers.all()
+
+
+def test_raters_at_once_give_each_task_exactly_five_different_raters(create):
+    room = Room(create(6))
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(room.work, [f"rater {n}" for n in range(8)]))
+    assert list(Counter(answer.task for answer in room.answers()).values()) == [5] * 6
+    assert len({(answer.task, answer.rater) for answer in room.answers()}) == 30
+
+
+def test_a_name_typed_another_way_is_the_same_rater(create):
+    room = Room(create(2))
+    room.work("Rater One")
+    assert room.task_for("  rater   ONE ") is None
+
+
+def test_a_reload_keeps_the_task_and_its_clock_and_the_first_answer_stands(create):
+    room = Room(create(5))
+    task = room.task_for("a")
+    room.time += 7
+    assert room.task_for("a") == task
+    room.answer("a", task, "left")
+    room.answer("a", task, "right")
+    assert [(a.realistic, a.seconds) for a in room.answers()] == [("left", 7)]
+
+
+def test_an_abandoned_task_goes_to_someone_else_and_a_late_answer_is_kept(create):
+    room = Room(create(1, "--raters", 1))
+    task = room.task_for("away")
+    assert room.task_for("b") is None
+    room.time += RESERVED_SECONDS
+    room.work("b")
+    room.answer("away", task)
+    assert [answer.rater for answer in room.answers()] == ["b", "away"]
+
+
+def test_a_disqualified_raters_tasks_open_again(create):
+    room = Room(create(6))
+    room.work("clicker", 1, other)
+    for name in "abcde":
+        room.work(name, 10)
+    assert Counter(answer.rater for answer in room.answers())["e"] == 6
+    assert room.task_for("f") is None
+
+
+def test_an_answer_that_is_incomplete_or_to_a_task_not_shown_is_not_stored(create):
+    room = Room(create(2))
+    task = room.task_for("a")
+    room.answer("a", task, "")
+    room.answer("b", task)
+    room.answer("a", "no such task")
+    assert room.answers() == []
+
+
+@pytest.mark.parametrize("path", ["/study.json", "/images/../study.json", "/answers.db"])
+def test_the_key_and_the_answers_are_not_served(create, path):
+    assert Room(create(1)).app.test_client().get(path).status_code == 404
