@@ -1,0 +1,74 @@
+"""The `evaluate` section: the feature extractor, the sweeps, and what else is scored."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from pipeline.config.base import Count, Natural, Section
+from pipeline.config.prepare_evaluation import HELD_OUT, Name
+
+INCEPTION = "inception"
+SMALL_MODEL = "timm/resnet18.a1_in1k"
+SAMPLES, REAL, RECONSTRUCTIONS = "samples", "real", "reconstructions"
+MAX_RADIUS = 100
+
+FeatureSize = Annotated[int, Field(ge=16, le=1024)]
+Radius = Annotated[float, Field(ge=0, le=MAX_RADIUS)]
+
+
+def check_model_name(name: str, other: str) -> str:
+    if name != other and not re.fullmatch(r"timm/\w[\w-]*\.[\w.-]*\w", name, re.ASCII):
+        raise ValueError(
+            f"must be `{other}` or a timm model with its tag, such as {SMALL_MODEL}, not {name!r}."
+        )
+    return name
+
+
+class Baseline(Section):
+    source: str
+    set: Name = HELD_OUT
+
+
+class Judge(Section):
+    """An open_clip model that had no part in choosing the samples."""
+
+    model: str
+    pretrained: str
+
+
+class EvaluateParams(Section):
+    features: str = INCEPTION
+    weights: str | None = None
+    feature_size: FeatureSize | None = None
+    blur_radii: list[Radius] = [0, 1, 2, 4, 8]
+    batch_size: Count = 64
+    splits: Count = 10
+    bootstrap: Natural = 100
+    clip: Judge | None = None
+    baselines: dict[Name, Baseline] = {}
+    statistics: dict[Name, str] = {}
+
+    @field_validator("features")
+    @classmethod
+    def _names_a_model(cls, name: str) -> str:
+        return check_model_name(name, INCEPTION)
+
+    @field_validator("blur_radii", mode="before")
+    @classmethod
+    def _lists_radii(cls, given: Any) -> Any:
+        if not isinstance(given, list) or not given or any(isinstance(r, bool) for r in given):
+            raise ValueError(f"must be a list of radii such as [0, 1, 2], not {given!r}.")
+        return given
+
+    @field_validator("blur_radii")
+    @classmethod
+    def _in_order(cls, radii: list[float]) -> list[float]:
+        return sorted({float(f"{abs(radius):g}") for radius in radii})
+
+    @field_validator("baselines")
+    @classmethod
+    def _names_are_free(cls, baselines: dict[str, Baseline]) -> dict[str, Baseline]:
+        if taken := sorted(set(baselines) & {SAMPLES, REAL, RECONSTRUCTIONS}):
+            raise ValueError(f"`{taken[0]}` is a line that the pipeline draws. Choose another name.")
+        return baselines
