@@ -2,7 +2,11 @@ PYTHON ?= python3
 VENV := $(CURDIR)/.venv
 # The stages in dvc.yaml call `python`.
 export PATH := $(VENV)/bin:$(PATH)
-PIP := .venv/bin/python -m pip install --constraint constraints.txt
+# Without it, each stage would compile pipeline/ again.
+unexport PYTHONDONTWRITEBYTECODE
+PIP := .venv/bin/python -m pip install --no-compile --constraint constraints.txt
+# pip compiles on one core. Some packages hold files for other Pythons, which fail harmlessly.
+COMPILE := .venv/bin/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
 .PHONY: repro test lint bench check-install constraints
 
@@ -37,15 +41,18 @@ constraints:
 
 .venv/.installed: pyproject.toml constraints.txt | .venv/bin/python
 	$(PIP) --editable .
+	$(COMPILE)
 	touch $@
 
 # OpenAI's dall-e is an oracle for tests and a peer for benchmarks; neither needs its dependencies.
 .venv/.installed-dev: pyproject.toml constraints.txt | .venv/bin/python
 	$(PIP) --editable ".[dev]"
 	$(PIP) --no-deps dall-e==0.1
+	$(COMPILE)
 	touch $@ .venv/.installed
 
 .venv/.installed-bench: pyproject.toml constraints.txt | .venv/bin/python
 	$(PIP) --editable ".[bench]"
 	$(PIP) --no-deps dall-e==0.1 dalle-pytorch==1.6.6
+	$(COMPILE)
 	touch $@ .venv/.installed

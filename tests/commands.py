@@ -27,7 +27,7 @@ def refusal(*words):
 def user_environment(**changes):
     """As after activating the virtual environment, whose `python` the stages call."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    return os.environ | {"PATH": path} | changes
+    return os.environ | {"PATH": path, "PYTHONDONTWRITEBYTECODE": ""} | changes
 
 
 @contextmanager

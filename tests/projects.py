@@ -4,6 +4,8 @@ import contextlib
 import importlib
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 from ruamel.yaml import YAML
@@ -12,6 +14,7 @@ from pipeline.config.load import overlay, parse_params, read_yaml
 from pipeline.config.profiles import demo_file, read_profile
 from pipeline.distributed.world import World
 from pipeline.stage import open_stage
+from tests.commands import user_environment
 
 REPO = Path(__file__).parent.parent
 
@@ -62,3 +65,29 @@ def upstream_of(name):
             parent = dependency.split("/")[1]
             order += [stage for stage in [*upstream_of(parent), parent] if stage not in order]
     return order
+
+
+def commit(root):
+    author = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
+    for words in (["add", "--all"], [*author, "commit", "--quiet", "--message", "Test"]):
+        subprocess.run(["git", *words], cwd=root, check=True)
+
+
+def dvc(root, *words, succeeds=True, **environment):
+    """Run a real DVC command, in a process group of its own, and return what it printed."""
+    author = {
+        f"GIT_{role}_{part}": "test"
+        for role in ("AUTHOR", "COMMITTER")
+        for part in ("NAME", "EMAIL")
+    }
+    done = subprocess.run(
+        [sys.executable, "-m", "dvc", *map(str, words)],
+        cwd=root,
+        env=user_environment(**author, **environment),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        process_group=0,
+    )
+    assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
+    return done.stdout if "--json" in words else done.stdout + done.stderr

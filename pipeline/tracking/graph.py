@@ -9,6 +9,7 @@ from typing import Any
 
 from pipeline import files
 from pipeline.config.load import flatten, load_params, read_yaml
+from pipeline.declarations import CODE
 from pipeline.errors import TesseraError
 from pipeline.tracking.journal import FINISHED, Journal
 
@@ -51,7 +52,7 @@ class StageGraph:
         return {
             path: hashlib.md5((self.root / path).read_bytes(), usedforsecurity=False).hexdigest()
             for path in sorted(paths)
-            if path.endswith(".py") and (self.root / path).is_file()
+            if path.startswith(CODE) and (self.root / path).is_file()
         }
 
     def key(self, stage: str, inputs: Mapping[str, str | None]) -> str:

@@ -52,7 +52,7 @@ def run_name(root: Path, code: Collection[str]) -> str:
     ]
     parents = {key.rsplit(".", 1)[0] for key in after}
     changes += [f"{key} unset" for key in before if key not in after and key not in parents]
-    edited = _git(root, "diff", "--name-only", "--relative", commit, "--", "*.py").splitlines()
+    edited = _git(root, "diff", "--name-only", "--relative", commit, "--", *code).splitlines()
     changes += [f"edited {path}" for path in edited if path in code]
     if not changes:
         return f"commit {commit[:7]}"

@@ -3,7 +3,9 @@
 import logging
 import os
 import re
+import sqlite3
 import uuid
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,6 +27,11 @@ SETTINGS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
+ARTIFACT_COLUMNS = {
+    "experiments": "artifact_location",
+    "runs": "artifact_uri",
+    "logged_models": "artifact_location",
 }
 
 
@@ -70,7 +77,9 @@ def connect(root: Path) -> Store:
     try:
         with FileLock(folder / "schema.lock"):
             if not given and not database.exists():
-                _create_schema(database)
+                create_schema(database)
+            if not given:
+                _follow_a_move(database, (folder / "artifacts").as_uri())
             client = mlflow.MlflowClient(uri)
             if client.get_experiment_by_name(name) is None:
                 artifacts = None if _is_server(uri) else (folder / "artifacts").as_uri()
@@ -89,7 +98,7 @@ def connect(root: Path) -> Store:
     return Store(client, uri, experiment.experiment_id, identity)
 
 
-def _create_schema(database: Path) -> None:
+def create_schema(database: Path) -> None:
     """Aside and then renamed: MLflow cannot open a database whose migrations a kill cut short."""
     from mlflow import MlflowClient
 
@@ -99,3 +108,17 @@ def _create_schema(database: Path) -> None:
     partial = database.with_name(uuid.uuid4().hex + files.PARTIAL_SUFFIX)
     MlflowClient(_sqlite_uri(partial)).search_experiments()
     partial.replace(database)
+
+
+def _follow_a_move(database: Path, artifacts: str) -> None:
+    """MLflow stores absolute paths, which go stale when a project is moved or copied."""
+    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+        stale = connection.execute(
+            "SELECT DISTINCT artifact_location FROM experiments WHERE artifact_location"
+            " LIKE 'file:%/mlflow/artifacts' AND artifact_location != ?",
+            (artifacts,),
+        ).fetchall()
+        for (old,) in stale:
+            for table, column in ARTIFACT_COLUMNS.items():
+                change = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
+                connection.execute(change, (old, artifacts))

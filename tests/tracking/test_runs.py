@@ -1,0 +1,143 @@
+import math
+
+import pytest
+from PIL import Image
+
+from pipeline.errors import TesseraError
+from pipeline.tracking.journal import Journal
+from pipeline.tracking.processes import requested_stages
+from pipeline.tracking.provenance import last_commit, run_name
+from tests.projects import dvc, edit_params
+from tests.tracking.conftest import Runs, stage_in
+
+WHOLE_CURVE = [(step, 1 / step) for step in range(1, 5)]
+
+
+def test_a_stage_hangs_under_its_row_with_curves_images_load_and_commit(toy):
+    with stage_in(toy) as stage:
+        stage.tracker.log_metrics({"loss": 2.0}, 10)
+        stage.tracker.log_image("samples", Image.new("RGB", (3, 3), "red"), 10)
+        stage.write_metrics({"psnr": 21.5, "by_radius": {"0": 1, "2": None}})
+    runs = Runs(toy)
+    (row,), (run,) = runs.of("pipeline"), runs.of("train_dvae")
+    assert run.data.tags["mlflow.parentRunId"] == row.info.run_id
+    assert row.data.tags["run.train_dvae"] == run.info.run_id
+    assert row.data.metrics == {"train_dvae/psnr": 21.5, "train_dvae/by_radius/0": 1}
+    assert row.data.params["seed"] == "0" and "seed" not in run.data.params
+    assert run.data.tags["mlflow.source.git.commit"] == last_commit(toy)
+    assert runs.curve(run) == [(10, 2.0)]
+    assert run.data.metrics["system/process_memory_usage_megabytes"] > 1
+    assert Image.open(runs.file(run, "images/samples/00000010.png")).getpixel((0, 0)) == (255, 0, 0)
+
+
+def test_a_kill_ends_as_killed_and_the_resume_continues_the_same_run(toy):
+    (toy / "die").touch()
+    dvc(toy, "repro", succeeds=False)
+    runs = Runs(toy)
+    (row,), (killed,) = runs.of("pipeline"), runs.of("train_dvae")
+    assert (row.info.status, killed.info.status) == ("KILLED", "KILLED")
+
+    # DVC deletes the outputs, and finds its own lock held by a dead process.
+    dvc(toy, "repro")
+    runs = Runs(toy)
+    (row,), (resumed,) = runs.of("pipeline"), runs.of("train_dvae")
+    assert (row.info.status, resumed.info.status) == ("FINISHED", "FINISHED")
+    assert resumed.info.run_id == killed.info.run_id
+    assert runs.curve(resumed) == WHOLE_CURVE
+    assert row.data.metrics == {"filter_pairs/kept": 7, "train_dvae/psnr": 21}
+
+
+@pytest.mark.parametrize(
+    ("error", "status"), [(TesseraError("diverged"), "FAILED"), (KeyboardInterrupt(), "KILLED")]
+)
+def test_a_stage_that_stops_does_not_stay_running(toy, error, status):
+    with pytest.raises(type(error)), stage_in(toy):
+        raise error
+    runs = Runs(toy)
+    assert [run.info.status for run in runs.of("pipeline") + runs.of("train_dvae")] == [status] * 2
+
+
+def test_a_workspace_outlives_the_outputs_and_serves_only_the_same_params_data_and_code(toy):
+    def workspace(data=b"first"):
+        with stage_in(toy, "filter_pairs") as stage:
+            (stage.output / "shard").write_bytes(data)
+        with stage_in(toy) as stage:
+            return toy / stage.workspace()
+
+    (workspace() / "checkpoint").touch()
+    assert (workspace() / "checkpoint").exists()
+    others = [workspace(b"second")]
+    edit_params(toy, {"train_dvae.kl_weight": 3})
+    others.append(workspace())
+    edit_params(toy, {"train_dvae.kl_weight": 1})
+    (toy / "stages" / "train_dvae.py").write_text("# edited")
+    others.append(workspace())
+    assert len(set(others)) == 3 and not any((other / "checkpoint").exists() for other in others)
+    assert len(list(toy.glob("checkpoints/*/*/checkpoint"))) == 1
+
+
+def test_an_extended_run_shows_its_whole_curve(toy):
+    for steps, logged in ((2, (1, 2)), (4, (3, 4))):
+        edit_params(toy, {"train_dvae.steps": steps})
+        with stage_in(toy) as stage:
+            stage.tracker.continue_from(stage.workspace(ignore=["train_dvae.steps"]))
+            for step in logged:
+                stage.tracker.log_metrics({"loss": 1 / step}, step)
+    runs = Runs(toy)
+    assert [runs.curve(run) for run in runs.of("train_dvae")] == [WHOLE_CURVE[:2], WHOLE_CURVE]
+
+
+def test_long_or_odd_names_and_values_are_logged_with_the_whole_file_beside_them(toy):
+    edit_params(toy, {"sample.showcase": ["é🙂" * 5000 + "the end"]})
+    odd = ["a:b", "a;b", "../up", "/", "x" * 300, "x" * 301, "é 🙂", "a//b"]
+    with stage_in(toy) as stage:
+        stage.tracker.log_metrics(dict.fromkeys(odd, 1.0) | {"nan": math.nan, "inf": math.inf})
+        stage.tracker.log_image("../../away", Image.new("RGB", (1, 1)))
+        stage.tracker.set_tags({"odd:tag": "y" * 9000})
+    runs = Runs(toy)
+    (row,), (run,) = runs.of("pipeline"), runs.of("train_dvae")
+    assert sum(not name.startswith("system/") for name in run.data.metrics) == len(odd) + 2
+    assert row.data.params["sample.showcase"].startswith('["é🙂')
+    assert runs.file(row, "params.yaml").read_bytes() == (toy / "params.yaml").read_bytes()
+    assert len(runs.client.list_artifacts(run.info.run_id, "images")) == 1
+
+
+def test_a_half_written_event_loses_no_other(toy):
+    with stage_in(toy) as stage:
+        stage.tracker.log_metrics({"loss": 1.0}, 1)
+        with next(Journal(toy).records("train_dvae")).events_file.open("a") as file:
+            file.write('{"time": 1, "metr')
+        stage.tracker.log_metrics({"loss": 0.5}, 2)
+    runs = Runs(toy)
+    assert runs.curve(*runs.of("train_dvae")) == WHOLE_CURVE[:2]
+
+
+def test_a_run_deleted_in_the_ui_stays_deleted_and_stops_nothing(toy):
+    with stage_in(toy) as stage:
+        runs = Runs(toy)
+        runs.client.delete_run(runs.of("train_dvae")[0].info.run_id)
+        stage.tracker.log_metrics({"loss": 1.0}, 1)
+    runs = Runs(toy)
+    assert runs.of("train_dvae") == [] and runs.of("pipeline")[0].info.status == "FINISHED"
+
+
+def test_a_rows_name_says_what_differs_from_the_last_commit(toy):
+    code = ["stages/train_dvae.py"]
+    assert run_name(toy, code) == f"commit {last_commit(toy)[:7]}"
+    edit_params(toy, {"train_dvae.kl_weight": 6.6})
+    (toy / code[0]).write_text("# edited")
+    assert run_name(toy, code) == "train_dvae.kl_weight=6.6, edited stages/train_dvae.py"
+
+
+@pytest.mark.parametrize(
+    ("command", "targets"),
+    [
+        ("repro", []),
+        ("repro -f dvc.yaml:b", ["b"]),
+        ("exp run --temp -S a.b=1 -n a", []),
+        ("repro --downstream a", None),
+        ("exp exec-run --infofile x", None),
+    ],
+)
+def test_the_targets_of_a_dvc_command_are_known_or_not_guessed(command, targets):
+    assert requested_stages(command.split(), ["a", "b"]) == targets
