@@ -3,17 +3,21 @@
 from pipeline.data.filtering import filter_shards
 from pipeline.data.filters.judge import Judge
 from pipeline.data.gathering import gather, metrics_of
-from pipeline.data.sources.detect import open_source
+from pipeline.data.sources.detect import open_sources
+from pipeline.data.watch import watch
 from pipeline.stage import Stage, run
 
 
 def main(stage: Stage) -> None:
-    params, data = stage.params.filter_pairs, stage.params.data
-    sources = {"demo": open_source("demo", render_size=data.image_size)}
+    params, data, world = stage.params.filter_pairs, stage.params.data, stage.world
+    sources = open_sources(data.source, render_size=data.image_size, **params.source_options())
+    # Again here, since a changed table may name images in other folders.
+    files = watch(list(sources.values()), stage.root, data.watch) if world.is_main else None
+    files = world.gather(files)[0]
+    scratch = stage.scratch(source_files=files)
     judge = Judge(params, data.image_size)
-    scratch = stage.scratch()
-    filter_shards(list(sources.values()), judge, stage.world, scratch)
-    if stage.world.is_main:
+    filter_shards(list(sources.values()), judge, world, scratch)
+    if world.is_main:
         description = gather(sources, judge, scratch, stage.output)
         stage.write_metrics(metrics_of(description))
         print(f"Kept {description['kept']:,} of {description['read']:,} pairs.")

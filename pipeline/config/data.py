@@ -9,6 +9,7 @@ from pipeline.config.base import Section
 
 class DataParams(Section):
     source: str | list[str] = "demo"
+    watch: bool = True
     image_size: Annotated[int, Field(ge=8, le=4096)] = 256
 
     @field_validator("source", mode="before")

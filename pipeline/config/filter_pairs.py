@@ -1,7 +1,7 @@
 """The `filter_pairs` section. The paper names its filters (Appendix C) but not their thresholds."""
 
 import codecs
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -44,6 +44,16 @@ class FilterPairsParams(Section):
 
     jpeg_quality: Annotated[int, Field(ge=1, le=100)] | None = 95
     shard_size: Annotated[int, Field(ge=1, le=100_000)] = 10_000
+
+    def source_options(self) -> dict[str, Any]:
+        """The keyword arguments of `open_source`."""
+        keys = ("image_column", "caption_column", "image_root", "encoding", "cub_classes")
+        return {key: getattr(self, key) for key in keys}
+
+    @field_validator("image_column", "caption_column", mode="before")
+    @classmethod
+    def _numbered_column(cls, given: Any) -> Any:
+        return str(given) if type(given) is int else given
 
     @field_validator("encoding")
     @classmethod

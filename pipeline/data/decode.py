@@ -18,6 +18,8 @@ MAX_PIXELS = 250_000_000
 # Pillow reads more, among them EPS, which it hands to Ghostscript.
 FORMATS = ("JPEG", "PNG", "PPM", "GIF", "BMP", "WEBP", "TIFF", "AVIF", "HEIF")
 ORIENTATION_TAG = 0x0112
+# Comments and application segments, but for JFIF's and Adobe's, which say how to read the colours.
+METADATA_MARKERS = {*range(0xE1, 0xEE), 0xEF, 0xFE}
 TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -51,8 +53,9 @@ class Picture:
             if width * height > max_pixels:
                 reason = f"{width} x {height} is more than {max_pixels:,} pixels"
                 raise BadImage("too_large", reason, (width, height))
-            self._orientation = _orientation(self._image)
-        self.size = (height, width) if self._orientation >= 5 else (width, height)
+            self.orientation = _orientation(self._image, data)
+        self.size = (height, width) if self.orientation >= 5 else (width, height)
+        self.short_side = self.stored_side = min(self.size)
 
     def decode(self, short_side: int | None = None) -> Image.Image:
         """The whole picture, scaled to `short_side` if that is given."""
@@ -71,10 +74,27 @@ class Picture:
             if image.size != size:
                 image = image.resize(size, _filter(image.width, size[0]), box)
             image = _to_srgb_on_white(image, profile)
-            if self._orientation in TURNS:
-                image = image.transpose(TURNS[self._orientation])
+            if self.orientation in TURNS:
+                image = image.transpose(TURNS[self.orientation])
             image.info = {}
             return image
+
+    def plain_jpeg(self) -> bytes | None:
+        """The file without its metadata, if it is a sound JPEG of upright sRGB pixels.
+
+        Use it instead of `decode`: an eighth-size decoding still reads every byte.
+        """
+        image, profile = self._image, self._image.info.get("icc_profile")
+        if (image.format, image.mode, self.orientation) != ("JPEG", "RGB", 1):
+            return None
+        segments, scans = _jpeg_parts(self._data)
+        if not segments or (isinstance(profile, bytes) and _colour_transform(profile, "RGB")):
+            return None
+        with _decoding():
+            image.draft("L", (1, 1))
+            image.load()
+        needed = (segment for segment in segments if segment[1] not in METADATA_MARKERS)
+        return b"".join([b"\xff\xd8", *needed, memoryview(self._data)[scans:]])
 
     def digest(self) -> bytes:
         """Equal for copies of a picture whatever their names and metadata."""
@@ -94,6 +114,11 @@ def decode_image(
 def scaled_size(size: tuple[int, int], short_side: int) -> tuple[int, int]:
     scale = short_side / min(size)
     return round(size[0] * scale), round(size[1] * scale)
+
+
+def resize_short_side(image: Image.Image, short_side: int) -> Image.Image:
+    size = scaled_size(image.size, short_side)
+    return image.resize(size, _filter(image.width, size[0]))
 
 
 def _filter(width: int, new_width: int) -> Image.Resampling:
@@ -137,11 +162,13 @@ def _register_heif() -> None:
     pillow_heif.register_heif_opener(thumbnails=False, decode_threads=1)
 
 
-def _orientation(image: Image.Image) -> int:
+def _orientation(image: Image.Image, data: bytes) -> int:
     if image.format == "TIFF":  # Pillow turns these itself, and reports the upright size
         return 1
     try:
         # PNG's own getexif decodes the pixels, to look for a block after them.
+        if image.format == "PNG" and "exif" not in image.info and (at := data.rfind(b"eXIf")) > 0:
+            image.info["exif"] = data[at + 4 : at + 4 + int.from_bytes(data[at - 4 : at], "big")]
         orientation = Image.Image.getexif(image).get(ORIENTATION_TAG)
         return int(orientation) if orientation in TURNS else 1
     except Exception:
@@ -190,12 +217,18 @@ def _colour_transform(profile: bytes, mode: str) -> Any:
         return None
 
 
+def _jpeg_parts(jpeg: bytes) -> tuple[list[bytes], int]:
+    """The segments before the first scan, and where it starts; none if the file is irregular."""
+    segments, position = [], 2
+    while position + 4 <= len(jpeg) and jpeg[position] == 0xFF and jpeg[position + 1] != 0xDA:
+        end = position + 2 + struct.unpack_from(">H", jpeg, position + 2)[0]
+        segments.append(jpeg[position:end])
+        position = end
+    return (segments, position) if jpeg[position : position + 2] == b"\xff\xda" else ([], 0)
+
+
 def _without_metadata(jpeg: bytes) -> memoryview:
     """From the first scan on: the compressed pixels, which tagging a photo leaves alone."""
-    position = 2
-    while position + 4 <= len(jpeg) and jpeg[position] == 0xFF and jpeg[position + 1] != 0xDA:
-        position += 2 + struct.unpack_from(">H", jpeg, position + 2)[0]
-    if jpeg[position : position + 2] != b"\xff\xda":
-        return memoryview(jpeg)
-    end = jpeg.find(b"\xff\xd9", position)
-    return memoryview(jpeg)[position : end if end > 0 else None]
+    _, start = _jpeg_parts(jpeg)
+    end = jpeg.find(b"\xff\xd9", start) if start else -1
+    return memoryview(jpeg)[start : end if end > 0 else None]

@@ -21,8 +21,10 @@ class Encoded:
     data: bytes
 
 
-def encode_image(image: Image.Image, jpeg_quality: int | None) -> Encoded:
+def encode_image(image: Image.Image | bytes, jpeg_quality: int | None) -> Encoded:
     """Small images stay raw whatever the quality: training decodes them millions of times."""
+    if isinstance(image, bytes):
+        return Encoded("jpg", image)
     if image.width * image.height <= RAW_PIXELS:
         return Encoded("ppm", b"P6\n%d %d\n255\n" % image.size + image.tobytes())
     buffer = io.BytesIO()

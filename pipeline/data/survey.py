@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pipeline.data.filters.judge import Judge
-from pipeline.data.sources.base import Item, Source, batched
+from pipeline.data.sources.base import Item, Source, in_units
 from pipeline.data.splitting import HoldOut
 from pipeline.distributed.world import World
 from pipeline.files import read_json, write_json
@@ -43,7 +43,7 @@ def survey(sources: Sequence[Source], judge: Judge, world: World, scratch: Path)
             count = 0
             for item in shard.items:
                 count += 1
-                if hold_out.matches(item.captions):
+                if item.held_out or hold_out.matches(item.captions):
                     digests.add(judge.digest(item).hex())
             sizes.append((shard.number, shard.source, count))
             bar.update(count * world.size)
@@ -65,7 +65,7 @@ def plan_shards(sources: Sequence[Source], found: Survey, judge: Judge) -> Itera
         shards: Iterable[Iterable[Item]] = source.shards(params.shard_size)
         if params.max_images and total > params.max_images:
             chosen = _spread(source, total, params.max_images, HoldOut(params.hold_out))
-            shards = batched(chosen, params.shard_size)
+            shards = in_units(chosen, params.shard_size)
         for items in shards:
             yield Shard(number, index, items)
             number += 1

@@ -9,6 +9,7 @@ from pipeline.data.decode import BadImage, Picture
 from pipeline.data.filters.boilerplate import Boilerplate
 from pipeline.data.filters.language import foreign_language
 from pipeline.data.filters.verdicts import KEPT
+from pipeline.data.shard_writer import RAW_PIXELS
 from pipeline.data.sources.base import Item
 
 QUOTED_CHARACTERS = 200
@@ -23,12 +24,12 @@ class Pair:
 
 @dataclass
 class Judgement:
-    """`image` and `digest` are set if any pair is kept."""
+    """`image` and `digest` are set if any pair is kept. Bytes are a JPEG fit to store as it is."""
 
     name: str
     pairs: list[Pair]
     size: tuple[int, int] | None = None
-    image: Image.Image | None = None
+    image: Image.Image | bytes | None = None
     digest: bytes = field(default=b"", repr=False)
 
     @property
@@ -46,15 +47,12 @@ class Judge:
         pairs = [self.caption(text) for text in item.captions] or [Pair("", "no_caption")]
         judgement = Judgement(item.name, pairs)
         try:
-            picture = Picture(item.content.read(), self.params.max_pixels)
-            judgement.size = size = _true_size(picture.size, item.original_size)
+            picture = item.picture(self.params.max_pixels)
+            judgement.size = picture.size
             if item.captions:
-                box = _unpadded(picture.size, size)
-                short_side = min(box[2] - box[0], box[3] - box[1])
-                self._check_shape(size, min(short_side, *size))
+                self._check_shape(picture.size, picture.short_side)
             if judgement.kept:
-                stored = None if full_size else self._stored_side(short_side)
-                judgement.image = _decode(picture, box, stored)
+                judgement.image = picture.decode() if full_size else self._to_store(picture)
                 judgement.digest = picture.digest()
         except BadImage as error:
             judgement.size, judgement.image = judgement.size or error.size, None
@@ -80,7 +78,7 @@ class Judge:
     def digest(self, item: Item) -> bytes:
         """The digest that the item has if it is kept; empty if its image cannot be read."""
         try:
-            return Picture(item.content.read(), self.params.max_pixels).digest()
+            return item.picture(self.params.max_pixels).digest()
         except BadImage:
             return b""
 
@@ -91,9 +89,12 @@ class Judge:
         if short_side < least:
             raise BadImage("too_small", f"the short side has {short_side} pixels, under {least}")
 
-    def _stored_side(self, short_side: int) -> int:
+    def _to_store(self, picture: Picture) -> Image.Image | bytes:
         """The paper's augmentations (Listings 1 and 2) never use more than 12/8 of the size."""
-        return max(self.image_size, min(short_side, round(12 / 8 * self.image_size)))
+        side = max(self.image_size, min(picture.short_side, round(12 / 8 * self.image_size)))
+        # Encoding a JPEG again at nearly its own size would lose detail and save little.
+        fits = side * side > RAW_PIXELS and side <= picture.stored_side < 2 * side
+        return (picture.plain_jpeg() if fits else None) or picture.decode(side)
 
 
 def _count_words(text: str) -> int:
@@ -102,15 +103,3 @@ def _count_words(text: str) -> int:
         return len(text.split())
     unspaced = sum("\u3040" <= c <= "\u9fff" or "\u0e00" <= c <= "\u0e7f" for c in text)
     return max(len(text.split()), unspaced // 2)
-
-
-def _true_size(stored: tuple[int, int], original: tuple[int, int] | None) -> tuple[int, int]:
-    return original or stored
-
-
-def _unpadded(stored: tuple[int, int], true: tuple[int, int]) -> tuple[int, int, int, int]:
-    return (0, 0, *stored)
-
-
-def _decode(picture: Picture, box: tuple[int, int, int, int], side: int | None) -> Image.Image:
-    return picture.decode(side)

@@ -5,12 +5,13 @@ import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, groupby, islice
 from typing import Protocol, TypeVar
 
 from PIL import Image
 
-from pipeline.data.decode import BadImage, decode_image
+from pipeline.data.decode import MAX_PIXELS, BadImage, Picture
+from pipeline.data.downloaded import Download, DownloadedPicture
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ MAX_FILE_BYTES = 2**31
 
 @dataclass(frozen=True)
 class SourceOptions:
-    """What a source cannot always tell about itself. The names are those of filter_pairs' params."""
+    """What a source cannot always tell about itself, named as in filter_pairs' params."""
 
     image_column: str | None = None
     caption_column: str | None = None
@@ -42,14 +43,14 @@ class InFile:
     offset: int = 0
     size: int | None = None
 
-    def read(self) -> bytes:
+    def read(self, limit: int = MAX_FILE_BYTES) -> bytes:
         try:
             status = os.stat(self.path)  # noqa: PTH116
             if not stat.S_ISREG(status.st_mode):
                 raise BadImage("missing_image", "not a file")
             size = status.st_size if self.size is None else self.size
-            if size > MAX_FILE_BYTES:
-                raise BadImage("too_large", f"the file has more than {MAX_FILE_BYTES:,} bytes")
+            if size > limit:
+                raise BadImage("too_large", f"the file has more than {limit:,} bytes")
             with open(self.path, "rb") as file:  # noqa: PTH123
                 file.seek(self.offset)
                 return file.read(size)
@@ -81,12 +82,18 @@ class Item:
     name: str
     captions: list[str]
     content: Content
-    original_size: tuple[int, int] | None = None
-    """Set where a downloader has resized the image, and perhaps padded it to a square."""
+    download: Download | None = None
+    held_out: bool = False
+    """Whether the source itself reserves the image for testing."""
+
+    def picture(self, max_pixels: int = MAX_PIXELS) -> Picture:
+        if self.download is None:
+            return Picture(self.content.read(), max_pixels)
+        return DownloadedPicture(self.content.read(), max_pixels, self.download)
 
     def image(self) -> Image.Image:
         try:
-            return decode_image(self.content.read())
+            return self.picture().decode()
         except BadImage as error:
             raise BadImage(error.verdict, f"{self.name}: {error}", error.size) from None
 
@@ -102,11 +109,17 @@ class Source(ABC):
 
     @abstractmethod
     def files(self) -> Iterator[str]:
-        """Every path whose change could change the items."""
+        """Every path whose change could change the items. Folders end in a slash."""
 
     def shards(self, size: int) -> Iterator[Iterable[Item]]:
         """The items in units of work. A rank that skips a unit should pay little for it."""
-        return batched(self, size)
+        return in_units(self, size)
+
+
+def in_units(values: Iterable[T], size: int) -> Iterator[Iterator[T]]:
+    """Like `batched`, but holds nothing: a unit must be read before the next is asked for."""
+    positions = count()
+    return (unit for _, unit in groupby(values, lambda _: next(positions) // size))
 
 
 def batched(values: Iterable[T], size: int) -> Iterator[list[T]]:

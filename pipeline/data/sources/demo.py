@@ -56,7 +56,7 @@ class Demo(Source):
                     yield Item(f"{artist}/{path.name}", [caption], Drawing(str(path), self._size))
 
     def files(self) -> Iterator[str]:
-        """None: the versions of PACKAGES say what the demo holds, on any machine."""
+        """None: the demo's files belong to installed packages."""
         return iter(())
 
 

@@ -1,0 +1,152 @@
+"""filter_pairs against a plain Pillow loop, and its time and memory as the pairs grow tenfold.
+
+Each pair is one photo with one caption. The photos are those of FOLDER, linked many times over.
+"""
+
+import argparse
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import psutil
+from PIL import Image
+from ruamel.yaml import YAML
+
+from pipeline.config.load import overlay, read_yaml
+from pipeline.data.pool import cores
+from pipeline.files import read_json
+
+REPO = Path(__file__).resolve().parent.parent
+WORDS = (
+    ("a small", "an old", "a brown", "a tired", "one young", "a happy", "a wet"),
+    ("dog", "woman", "horse", "cook", "bird", "skier", "boy", "cat", "farmer"),
+    ("stands beside", "looks at", "walks past", "sits under", "waits near"),
+    ("a red bus", "the kitchen table", "two tall trees", "a plate of food"),
+)
+SCALING_PHOTO, SCALING_IMAGE = 96, 32
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    cpu_seconds: float
+    memory: int = 0
+
+
+def make_pairs(folder: Path, photos: list[Path], count: int) -> None:
+    folder.mkdir()
+    for number in range(count):
+        (folder / f"{number:07d}.jpg").symlink_to(photos[number % len(photos)])
+        caption = " ".join(choices[number % len(choices)] for choices in WORDS)
+        (folder / f"{number:07d}.txt").write_text(caption)
+
+
+def _children_cpu() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def _decode_and_resize(size: int, path: Path) -> None:
+    with Image.open(path) as image:
+        image.convert("RGB").resize((size, size))
+
+
+def plain_loop(folder: Path, size: int) -> Cost:
+    start, cpu = time.perf_counter(), _children_cpu()
+    with ProcessPoolExecutor(cores()) as pool:
+        list(pool.map(partial(_decode_and_resize, size), folder.glob("*.jpg"), chunksize=16))
+    return Cost(time.perf_counter() - start, _children_cpu() - cpu)
+
+
+def _memory(process: psutil.Process) -> int:
+    """The largest resident size among the stage and its workers."""
+    try:
+        return max(each.memory_info().rss for each in [process, *process.children()])
+    except psutil.Error:
+        return 0
+
+
+def stage(folder: Path, size: int, count: int) -> Cost:
+    """The whole command, from the interpreter's start to the output's fingerprint."""
+    with tempfile.TemporaryDirectory() as name:
+        project = Path(name)
+        shutil.copy(REPO / "dvc.yaml", project)
+        changes = {"data": {"source": str(folder)}, "filter_pairs": {"hold_out": []}}
+        params = overlay(read_yaml(REPO / "params.yaml"), changes)
+        YAML().dump(_with_size(params, size), project / "params.yaml")
+        command = [sys.executable, "-m", "stages.filter_pairs"]
+        environment = os.environ | {"PYTHONPATH": str(REPO)}
+        start, cpu, peak = time.perf_counter(), _children_cpu(), 0
+        process = psutil.Popen(command, cwd=project, env=environment, stdout=subprocess.DEVNULL)
+        while process.poll() is None:
+            peak = max(peak, _memory(process))
+            time.sleep(0.1)
+        cost = Cost(time.perf_counter() - start, _children_cpu() - cpu, peak)
+        if process.returncode or read_json(project / "metrics/filter_pairs.json")["read"] != count:
+            raise SystemExit("error: filter_pairs did not read every pair.")
+    return cost
+
+
+def _with_size(params: dict[str, object], size: int) -> dict[str, object]:
+    """The later stages' sections are left at their defaults, which suit 256 pixels."""
+    if size == 256:
+        params = {key: params[key] for key in ("data", "filter_pairs")}
+    return overlay(params, {"data": {"image_size": size}})
+
+
+def compare(work: Path, photos: list[Path], count: int) -> None:
+    make_pairs(folder := work / "pairs", photos, count)
+    print(f"{count:,} pairs of {len(photos)} photos on {cores()} cores")
+    print("| image_size | plain loop, pairs/s | filter_pairs, pairs/s | ratio | by CPU time |")
+    print("| --- | --- | --- | --- | --- |")
+    for size in (256, 32):
+        plain, ours = plain_loop(folder, size), stage(folder, size, count)
+        print(
+            f"| {size} | {count / plain.seconds:,.0f} | {count / ours.seconds:,.0f} | "
+            f"{plain.seconds / ours.seconds:.2f} | {plain.cpu_seconds / ours.cpu_seconds:.2f} |"
+        )
+
+
+def scale(work: Path, photos: list[Path], count: int) -> None:
+    """On thumbnails, which leave the bookkeeping, where growth would hide, as most of the work."""
+    small = [work / f"{number}.jpg" for number in range(len(photos))]
+    for photo, path in zip(photos, small, strict=True):
+        with Image.open(photo) as image:
+            image.thumbnail((SCALING_PHOTO, SCALING_PHOTO))
+            image.convert("RGB").save(path)
+    print("\n| pairs | seconds | peak memory, MB |\n| --- | --- | --- |")
+    costs = []
+    for pairs in (count, 10 * count):
+        make_pairs(work / str(pairs), small, pairs)
+        costs.append(cost := stage(work / str(pairs), SCALING_IMAGE, pairs))
+        print(f"| {pairs:,} | {cost.seconds:.1f} | {cost.memory / 2**20:.0f} |")
+    few, many = costs
+    print(f"| growth | {many.seconds / few.seconds:.1f}x | {many.memory / few.memory:.2f}x |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds at least 100 JPEG photos")
+    parser.add_argument("--pairs", type=int, default=12_000, help="to compare on; 0 skips it")
+    parser.add_argument("--scale", type=int, default=20_000, help="to grow from; 0 skips it")
+    arguments = parser.parse_args()
+    photos = sorted(path.resolve() for path in arguments.folder.rglob("*.jpg"))[:1000]
+    if not photos:
+        parser.error(f"there is no .jpg under {arguments.folder}")
+    with tempfile.TemporaryDirectory() as work:
+        if arguments.pairs:
+            compare(Path(work), photos, arguments.pairs)
+        if arguments.scale:
+            scale(Path(work), photos, arguments.scale)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,192 @@
+"""CSV, TSV and Flickr token files, with the delimiter and header found from the content.
+
+The csv module is not used: one stray quote makes it swallow the rows that follow.
+"""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from pipeline.data.sources import columns
+from pipeline.data.sources.base import SourceOptions
+from pipeline.data.sources.columns import Row, plain
+from pipeline.data.sources.paths import is_url
+from pipeline.data.sources.text import open_text
+from pipeline.errors import TesseraError
+
+DELIMITERS = ("\t", ",", ";", "|")
+SAMPLE_LINES = 200
+MAX_CELL_LINES = 200
+_BLANK = " \t\xa0\ufeff\x1a\0"
+_NAME_THEN_CAPTION = re.compile(r"(\S+\.\w{3,4}(?:#\d+)?) +(.*)")
+
+
+class Dialect:
+    def __init__(self, delimiter: str, quote: str = '"') -> None:
+        self.delimiter, self.quote = delimiter, quote
+        end = rf"[ \xa0]*(?={re.escape(delimiter)}|\Z)"
+        self._opening = re.compile(rf"[ \xa0\ufeff]*{quote}")
+        self._quoted = (
+            (re.compile(rf"((?:[^{quote}]++|{quote * 2})*+){quote}{end}"), quote * 2),
+            (re.compile(rf"((?:[^{quote}\\]++|\\.)*+){quote}{end}", re.S), "\\" + quote),
+        )
+
+    def records(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        """The rows that hold anything."""
+        stream = (line.rstrip("\n") for line in lines)
+        ahead: deque[str] = deque()
+        while True:
+            ahead.extend(
+                islice(stream, 1 if self.delimiter == " " else MAX_CELL_LINES - len(ahead))
+            )
+            if not ahead:
+                return
+            cells = self._split(ahead.popleft(), ahead)
+            if any(cell.strip(_BLANK) for cell in cells):
+                yield cells
+
+    def _split(self, text: str, ahead: deque[str]) -> list[str]:
+        if self.delimiter == " ":
+            match = _NAME_THEN_CAPTION.fullmatch(text.strip())
+            return list(match.groups()) if match else [text]
+        if self.quote not in text:
+            return text.split(self.delimiter)
+        cells, position = [], 0
+        while position <= len(text):
+            opening = self._opening.match(text, position)
+            if opening and (closed := self._close(text[opening.end() :], ahead)):
+                cell, text = closed
+                position = 1
+            else:
+                end = text.find(self.delimiter, position)
+                end = len(text) if end < 0 else end
+                cell, position = text[position:end], end + 1
+            cells.append(cell)
+        return cells
+
+    def _close(self, text: str, ahead: deque[str]) -> tuple[str, str] | None:
+        """A quoted cell and the rest of its row; None if the quote is only a character."""
+        for taken, line in enumerate(["", *ahead]):
+            text += "\n" + line if taken else ""
+            if self.quote not in (line if taken else text):
+                continue
+            for pattern, escaped in self._quoted:
+                if match := pattern.match(text):
+                    if taken and any(map(self._is_row, match[1].split("\n"))):
+                        return None
+                    for _ in range(taken):
+                        ahead.popleft()
+                    return match[1].replace(escaped, self.quote), text[match.end() :]
+            if self.quote in text.replace(self.quote * 2, "").replace("\\" + self.quote, ""):
+                break
+        return None
+
+    def _is_row(self, line: str) -> bool:
+        cells = line.split(self.delimiter)
+        return len(cells) > 1 and any(map(columns.is_image, (cells[0], cells[-1])))
+
+
+@dataclass(frozen=True)
+class Layout:
+    dialect: Dialect
+    skipped: int
+    """The rows of title and header."""
+    names: list[str]
+    """Without a header, columns are named 1, 2, 3..."""
+    evidence: tuple[bool, int]
+
+
+def delimited_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
+    with open_text(path, options.encoding) as file:
+        head = list(islice(file, SAMPLE_LINES))
+    if not "".join(head).strip(_BLANK + "\n"):
+        return
+    dialects = [Dialect(delimiter, quote) for quote in "\"'" for delimiter in DELIMITERS]
+    layouts = [_layout(dialect, head, options) for dialect in [*dialects, Dialect(" ")]]
+    layout = max(filter(None, layouts), key=lambda layout: layout.evidence, default=None)
+    if layout is None:
+        raise TesseraError(
+            f"{path} is no table of images and captions: it has no columns separated by commas, "
+            "tabs, semicolons or bars. See docs/data.md for the kinds of source."
+        )
+    names, delimiter = layout.names, layout.dialect.delimiter
+    header, text_column = list(map(plain, names)), _text_column(layout, head, options)
+    with open_text(path, options.encoding) as file:
+        for cells in islice(layout.dialect.records(file), layout.skipped, None):
+            if len(cells[0]) < 50 and plain(cells[0]) == header[0] and _has_header(layout):
+                if list(map(plain, cells[: len(header)])) == header:
+                    continue  # of files that were joined end to end
+            if cells[0].startswith("#") and not any(map(columns.is_image, cells)):
+                continue
+            if (extra := len(_trimmed(cells)) - len(names)) > 0:  # a caption was left unquoted
+                stop = text_column + extra + 1
+                cells[text_column:stop] = [delimiter.join(cells[text_column:stop])]
+            yield dict(zip(names, cells, strict=False))
+
+
+def _has_header(layout: Layout) -> bool:
+    return layout.names[0] != "1"
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    count = len(cells)
+    while count and not cells[count - 1].strip(_BLANK):
+        count -= 1
+    return cells[:count]
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Under a wrong delimiter, the cell that ends like a file name holds the right one."""
+    return len(cells) > 1 and any(
+        (columns.is_image(cell) or is_url(cell.strip()))
+        and not re.search(r"[\t|]|;(?!base64)|(?<!base64),[^,]*$", cell)
+        for cell in cells
+    )
+
+
+def _layout(dialect: Dialect, head: list[str], options: SourceOptions) -> Layout | None:
+    rows = list(dialect.records(head))
+    data = [index for index, cells in enumerate(rows) if _is_data(cells)]
+    start = data[0] if data else len(rows)
+    known = {*columns.IMAGE_NAMES, *columns.URL_NAMES, *columns.CAPTION_NAMES}
+    known |= {plain(name) for name in (options.image_column, options.caption_column) if name}
+    wide = [index for index in range(start) if sum(bool(c.strip()) for c in rows[index]) > 1]
+    counts = {index: sum(plain(cell) in known for cell in rows[index]) for index in wide}
+    header = max(reversed(wide), key=counts.__getitem__, default=None)
+    recognised = header is not None and counts[header] > 0
+    width = min((max(2, len(_trimmed(rows[index]))) for index in data), default=0)
+    if not recognised:
+        fitting = [index for index in wide if len(_trimmed(rows[index])) >= width]
+        header = fitting[-1 if data else 0] if fitting else None
+    evidence = (recognised, len(data))
+    if header is not None:
+        names = [cell.strip(_BLANK) for cell in _trimmed(rows[header])]
+        names = [
+            name if name and name not in names[:index] else f"{name} {index + 1}"
+            for index, name in enumerate(names)
+        ]
+        return Layout(dialect, header + 1, names, evidence)
+    if not data:
+        return None
+    while start and any(map(columns.is_image, rows[start - 1])):  # first rows without a caption
+        start -= 1
+    lengths = [len(_trimmed(rows[index])) for index in data]
+    if min(lengths) < max(lengths) and all(len(rows[index]) == max(lengths) for index in data):
+        width = max(lengths)  # short rows end in empty cells
+    return Layout(dialect, start, [str(number + 1) for number in range(width)], evidence)
+
+
+def _text_column(layout: Layout, head: list[str], options: SourceOptions) -> int:
+    """The column whose cells may hold the delimiter."""
+    names = list(map(plain, layout.names))
+    for name in (plain(options.caption_column or "caption"), *columns.CAPTION_NAMES):
+        if name in names:
+            return names.index(name)
+    rows = list(layout.dialect.records(head))[layout.skipped :]
+    return max(
+        reversed(range(len(names))),
+        key=lambda index: sum(row[index].count(" ") for row in rows if len(row) == len(names)),
+    )

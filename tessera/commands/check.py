@@ -1,0 +1,121 @@
+"""`tessera check SOURCE`: the filter as a dry run."""
+
+import argparse
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Any
+
+from pipeline.config.load import load_params
+from pipeline.config.profiles import demo_file
+from pipeline.data.filters.judge import Judge
+from pipeline.data.filters.verdicts import KEPT, REMEDIES
+from pipeline.data.pool import cores, ordered_map
+from pipeline.data.sources.base import Item
+from pipeline.data.sources.detect import open_sources
+from pipeline.data.tally import Tally, describe_row, pair_rows
+from pipeline.errors import TesseraError
+from pipeline.progress import progress
+from tessera.template import template_root
+
+if TYPE_CHECKING:
+    from pipeline.config.schema import Params
+
+EXAMPLES = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources",
+        nargs="+",
+        metavar="SOURCE",
+        help="a folder, table, COCO JSON, pattern of shards, or `demo`",
+    )
+    parser.add_argument("--json", action="store_true", help="print a JSON object for each pair")
+    parser.add_argument(
+        "--save", type=Path, metavar="DIR", help="write each kept image there, as it was decoded"
+    )
+
+
+@dataclass(frozen=True)
+class Checker:
+    judge: Judge
+    folder: Path | None
+
+    def __call__(self, job: tuple[int, Item]) -> list[dict[str, Any]]:
+        number, item = job
+        judgement = self.judge(item, full_size=self.folder is not None)
+        rows = pair_rows(judgement)
+        if self.folder is None or judgement.image is None or isinstance(judgement.image, bytes):
+            return rows
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", PurePosixPath(item.name).stem)[-60:]
+        path = self.folder / f"{number:06d}-{stem}-{judgement.digest.hex()[:8]}.png"
+        judgement.image.save(path, compress_level=1)
+        return [row | {"saved": str(path)} if row["verdict"] == KEPT else row for row in rows]
+
+
+def run(arguments: argparse.Namespace) -> None:
+    params = _params()
+    options = params.filter_pairs.source_options()
+    sources = open_sources(arguments.sources, render_size=params.data.image_size, **options)
+    folder = _prepare(arguments.save, arguments.sources)
+    checker = Checker(Judge(params.filter_pairs, params.data.image_size), folder)
+    images = 0
+    for name, source in sources.items():
+        tally, first = Tally(), images
+        results: Iterator[list[dict[str, Any]]]
+        results = ordered_map(checker, enumerate(source, first), cores())
+        for rows in results if arguments.json else progress(results, "checking images"):
+            images += 1
+            for row in rows:
+                tally.add(row)
+                if arguments.json:
+                    print(json.dumps(row))
+        if images == first:
+            raise TesseraError(f"{name} holds no images. See docs/data.md for the kinds of source.")
+        if not arguments.json:
+            _print_summary(f"{name} ({source.kind})", images - first, tally)
+    if folder and not arguments.json:
+        print(f"The kept images are in {folder}.")
+
+
+def _params() -> "Params":
+    """Those of the project that the command is run in, or else a new project's."""
+    for folder in (Path.cwd(), *Path.cwd().parents):
+        path = folder / "params.yaml"
+        if path.is_file() and (folder / "stages" / "filter_pairs.py").is_file():
+            return load_params(path)
+    own = Path("params.yaml")
+    is_ours = own.is_file() and b"filter_pairs" in own.read_bytes()
+    return load_params(own if is_ours else demo_file(template_root()))
+
+
+def _prepare(folder: Path | None, sources: list[str]) -> Path | None:
+    if folder is None:
+        return None
+    folder = folder.expanduser().absolute()
+    for source in sources:
+        if folder.resolve().is_relative_to(Path(source).expanduser().resolve()):
+            raise TesseraError(
+                f"--save: {folder} lies inside {source}, where the copies would become part of "
+                "the data. Choose another folder."
+            )
+    if folder.exists() and not folder.is_dir():
+        raise TesseraError(f"--save: {folder} is a file. Give a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _print_summary(title: str, images: int, tally: Tally) -> None:
+    total = tally.counts.total()
+    print(f"{title}: {images:,} images, {total:,} pairs")
+    for verdict, count in tally.verdicts.items():
+        if count or verdict == KEPT:
+            print(f"\n{verdict:<14}{count:>9,}{count / total:>8.1%}")
+            for row in tally.examples.get(verdict, [])[:EXAMPLES]:
+                print(f"    {describe_row(row)}")
+            if verdict in REMEDIES:
+                print(f"    To keep these, {REMEDIES[verdict]}.")
+    print()
