@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from pipeline.config.base import Count, Natural, NonNegative, Positive, Precision, Section
+from pipeline.config.base import Count, Natural, NonNegative, Precision, Section
 
 
 class Drawing(Section):
@@ -12,10 +12,10 @@ class Drawing(Section):
 
     candidates: Count = 512
     batch_size: Count = 64
-    temperature: Positive = 1.0
+    temperature: NonNegative = 1.0
     top_k: Natural = 0
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
-    guidance: NonNegative = 1.0
+    guidance: Annotated[float, Field(ge=0, le=100)] = 1.0
     precision: Precision = "auto"
 
 

@@ -20,6 +20,7 @@ class TrainClipParams(Training):
     model: str = "ViT-B-32"
     pretrained: str | None = "openai"
 
+    start_from: str | None = None
     width: Count = 384
     image_layers: Count = 8
     text_layers: Count = 6
@@ -40,6 +41,10 @@ class TrainClipParams(Training):
     def _sizes_fit(self) -> Self:
         if self.width % HEAD_WIDTH:
             raise ValueError(f"width must be a multiple of {HEAD_WIDTH}, the width of a head.")
+        if self.start_from is not None and self.pretrained is not None:
+            raise ValueError(
+                "start_from goes on training a small reranker. Set pretrained to null."
+            )
         if self.batch_size < 2:
             raise ValueError("batch_size must be at least 2: the loss contrasts a batch's pairs.")
         return self

@@ -71,7 +71,9 @@ def _data(root: Path) -> str:
         [
             f"The training split has {train['images']:,} images and {train['pairs']:,} captions.",
             _table(("source", "pairs read", "pairs kept"), sources),
-            f"Credits:\n\n{credits}" if credits else "The sources carry no record of their licence.",
+            f"Credits:\n\n{credits}"
+            if credits
+            else "The sources carry no record of their licence.",
         ]
     )
 
@@ -79,7 +81,9 @@ def _data(root: Path) -> str:
 def project_metrics(root: Path) -> dict[str, float]:
     """The final figures of the stages that have run, as `stage.name`."""
     paths = {stage: root / "metrics" / f"{stage}.json" for stage in REPORTED_STAGES}
-    found = flatten({stage: files.read_json(path) for stage, path in paths.items() if path.exists()})
+    found = flatten(
+        {stage: files.read_json(path) for stage, path in paths.items() if path.exists()}
+    )
     return {name: value for name, value in found.items() if isinstance(value, int | float)}
 
 

@@ -18,6 +18,7 @@ MANIFEST = "samples.jsonl"
 GRID = "grid.png"
 GRID_ROWS = 64
 GRID_COLUMNS = 16
+SINGLES_PER_ROW = 8
 SLUG_LENGTH = 40
 NOTED_CHARACTERS = 10_000  # Pillow refuses to open a PNG that holds too much text
 
@@ -62,6 +63,8 @@ def write_gallery(folder: Path, ranked: Iterable[list[Sample]]) -> int:
             columns = min(len(samples), GRID_COLUMNS)
             if row < GRID_ROWS:
                 shown += [sample.image for sample in samples[:columns]]
+    if columns == 1:  # one image a caption would make a tall strip
+        columns = min(len(shown), SINGLES_PER_ROW)
     with files.atomic(folder / GRID) as partial:
         grid(shown, columns).save(partial, "PNG")
     return count

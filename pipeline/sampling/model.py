@@ -45,10 +45,10 @@ class Model:
     def __init__(self, folders: ModelFolders, device: torch.device) -> None:
         parts = folders.parts
         check_parts(parts)
-        self._device = device
+        self._dtype = resolve_precision(folders.defaults.precision, device)
         self._bpe = Bpe.load(parts["bpe"])
         self._dvae = load_dvae(parts["dvae"], device)
-        self._prior = load_prior(parts["prior"], device)
+        self._prior = load_prior(parts["prior"], device, self._dtype)
         self._reranker = load_reranker(parts["reranker"], device)
         self.caption_dropout: float = describe_prior(parts["prior"])["caption_dropout"]
         self.defaults = folders.defaults
@@ -121,7 +121,7 @@ class Model:
         self._check_captions(captions)
         check_guidance("guidance", settings.guidance, self.caption_dropout)
         primer = self._primer(prime, prime_rows)
-        dtype = resolve_precision(settings.precision, self._device)
+        dtype = self._dtype
         sampling = Sampling(settings.temperature, settings.top_k, settings.top_p, settings.guidance)
         drawer = Drawer(self._prior, self._bpe, sampling, settings.seed, settings.batch_size, dtype)
         scorer = Scorer(self._dvae, self._reranker, settings.batch_size, dtype)

@@ -26,13 +26,14 @@ def _load_drawer(prior: Path, bpe: Path, params: SampleParams, stage: Stage) -> 
     caption_dropout = describe_prior(prior)["caption_dropout"]
     check_guidance("sample.guidance", params.guidance, caption_dropout)
     device = stage.world.device
+    dtype = resolve_precision(params.precision, device)
     return Drawer(
-        load_prior(prior, device),
+        load_prior(prior, device, dtype),
         Bpe.load(bpe),
         Sampling(params.temperature, params.top_k, params.top_p, params.guidance),
         stage.params.seed,
         params.batch_size,
-        resolve_precision(params.precision, device),
+        dtype,
     )
 
 

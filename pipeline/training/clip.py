@@ -11,6 +11,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from pipeline.clip.contrastive import contrastive_loss
 from pipeline.clip.pretrained import load_pretrained
 from pipeline.clip.reranker import ClipShape, Reranker, clip_tokens
+from pipeline.clip.store import KIND, load_reranker
 from pipeline.config.train_clip import HEAD_WIDTH, TrainClipParams
 from pipeline.data.augment import centre_crop, prior_view
 from pipeline.data.bpe import Bpe
@@ -26,6 +27,8 @@ from pipeline.training.clip_quality import retrieval_quality
 from pipeline.training.data_parallel import DataParallelTask
 from pipeline.training.loop import train
 from pipeline.training.schedules import anneal, warm_up
+from pipeline.training.starting_weights import check_same_shape, locate_model
+from pipeline.weights import read_description
 
 FINAL_RATE_SHARE = 0.02  # above zero, so that an extended run still learns
 
@@ -42,6 +45,9 @@ def small_reranker(params: TrainClipParams, bpe: Bpe, image_size: int, seed: int
             "width": params.width,
             "head_width": HEAD_WIDTH,
             "layers": params.image_layers,
+            # With few layers and steps these learn colours sooner than a class token does.
+            "pool_type": "avg",
+            "no_ln_pre": True,
         },
         "text_cfg": {
             "context_length": params.text_length + 1,
@@ -53,6 +59,34 @@ def small_reranker(params: TrainClipParams, bpe: Bpe, image_size: int, seed: int
     }
     torch.manual_seed(derive_seed(seed, "clip"))
     return Reranker(ClipShape(config), bpe)
+
+
+def take_weights(reranker: Reranker, start_from: str) -> str:
+    """Fill `reranker` from a small one trained earlier, and return that one's fingerprint."""
+    exported = Path(start_from).expanduser() / KIND
+    folder = locate_model(str(exported) if exported.is_dir() else start_from, "clip")
+    earlier = load_reranker(folder, reranker.device)
+    found, wanted = (bpe and bpe.fingerprint for bpe in (earlier.bpe, reranker.bpe))
+    if found != wanted:
+        raise TesseraError(
+            f"train_clip.start_from names a reranker with BPE {found or 'of OpenAI'}, and this "
+            f"project's is {wanted}. Set train_bpe.start_from to the same model."
+        )
+    check_same_shape("clip", _sizes(earlier), _sizes(reranker))
+    reranker.load_state_dict(earlier.state_dict())
+    return str(read_description(folder, KIND)["fingerprint"])
+
+
+def _sizes(reranker: Reranker) -> dict[str, int]:
+    image, text = reranker.shape.config["vision_cfg"], reranker.shape.config["text_cfg"]
+    return {
+        "data.image_size": image["image_size"],
+        "width": image["width"],
+        "image_layers": image["layers"],
+        "text_layers": text["layers"],
+        "patches_per_side": image["image_size"] // image["patch_size"],
+        "text_length": text["context_length"] - 1,
+    }
 
 
 @dataclass(frozen=True)
@@ -81,11 +115,6 @@ class ClipTask(DataParallelTask):
     def __init__(
         self, params: TrainClipParams, bpe: Bpe, data: Path, size: int, seed: int, world: World
     ) -> None:
-        if params.batch_size < world.size:
-            raise TesseraError(
-                f"train_clip.batch_size is {params.batch_size}, which leaves some of the "
-                f"{world.size} processes without a pair. Raise it."
-            )
         self.reranker = small_reranker(params, bpe, size, seed)
         super().__init__(
             self.reranker,
@@ -137,7 +166,8 @@ def make_reranker(
 
     if params.pretrained is None:
         task = ClipTask(params, Bpe.load(bpe), data, size, stage.params.seed, world)
-        train(task, params, stage)
+        start = params.start_from and take_weights(task.reranker, params.start_from)
+        train(task, params, stage, starting_weights=start)
         reranker, origin = task.reranker.eval(), "trained on the same pairs as the prior"
     else:
         reranker = load_pretrained(params.model, params.pretrained).to(world.device)
