@@ -70,5 +70,7 @@ class EvaluateParams(Section):
     @classmethod
     def _names_are_free(cls, baselines: dict[str, Baseline]) -> dict[str, Baseline]:
         if taken := sorted(set(baselines) & {SAMPLES, REAL, RECONSTRUCTIONS}):
-            raise ValueError(f"`{taken[0]}` is a line that the pipeline draws. Choose another name.")
+            raise ValueError(
+                f"`{taken[0]}` is a line that the pipeline draws. Choose another name."
+            )
         return baselines

@@ -19,6 +19,7 @@ class FindOverlapParams(Training):
     threshold: Annotated[float, Field(ge=-1, le=1)] | None = None
     miss_rate: Annotated[float, Field(ge=0, lt=1)] = 0.01
     planted_copies: Several = 2000
+    aligned: Natural = 0
     search: Literal["exact", "faiss"] = "exact"
 
     steps: Natural = 20_000

@@ -1,16 +1,16 @@
-"""The images of a source, one at a time, with those that cannot be read counted and named."""
+"""The images of a source, with those that cannot be read counted and named."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
-from typing import TypeVar
 
 from PIL import Image
 
+from pipeline.data.decode import BadImage, decode_image
+from pipeline.data.sources.base import Item, Source
 from pipeline.data.sources.detect import open_source
 from pipeline.errors import TesseraError, warn
 
-T = TypeVar("T")
+NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,25 @@ class Picture:
     image: Image.Image
 
 
-def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
-    iterator = iter(items)
-    while batch := list(islice(iterator, size)):
-        yield batch
+def open_images(source: str, key: str, test_classes: bool = False) -> Source:
+    """`key` is the parameter or argument that gave the source."""
+    try:
+        return open_source(source, cub_classes="test" if test_classes else "all")
+    except TesseraError as error:
+        raise TesseraError(f"{key}: {error}") from None
 
 
-def read_pictures(source: str, test_classes: bool = False) -> Iterator[Picture]:
-    for item in open_source(source):
-        yield Picture(item.name, item.captions, item.image())
+def decoded(
+    items: Iterable[Item], unreadable: list[str], short_side: int | None = None
+) -> Iterator[Picture]:
+    for item in items:
+        try:
+            yield Picture(item.name, item.captions, decode_image(item.content.read(), short_side))
+        except BadImage as error:
+            unreadable.append(f"{item.name} ({error})")
+
+
+def warn_of_unreadable(source: str, unreadable: Sequence[str]) -> None:
+    if unreadable:
+        named = ", ".join(unreadable[:NAMED]) + (" and more" if len(unreadable) > NAMED else "")
+        warn(f"{len(unreadable)} of the images in {source} could not be read: {named}.")

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.config.prepare_evaluation import HELD_OUT, PrepareEvaluationParams
+from pipeline.config.prepare_evaluation import HELD_OUT, ExternalSet, PrepareEvaluationParams
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
+from pipeline.data.sources.base import batched
 from pipeline.errors import TesseraError
 from pipeline.evaluation import sets
-from pipeline.evaluation.pictures import Picture, batched, read_pictures
+from pipeline.evaluation.pictures import Picture, decoded, open_images, warn_of_unreadable
 from pipeline.progress import progress
 from pipeline.seeds import generator
 
@@ -32,6 +33,14 @@ def _held_out(test: Split, count: int | None, seed: int) -> Iterator[Picture]:
     for index in np.sort(generator(seed, "references").choice(len(test), count, replace=False)):
         record = test[int(index)]
         yield Picture(record.name, record.captions, record.image())
+
+
+def _external(name: str, given: ExternalSet) -> Iterator[Picture]:
+    """Unfiltered, as published figures have it."""
+    source = open_images(given.source, f"prepare_evaluation.sets.{name}.source", given.test_classes)
+    unreadable: list[str] = []
+    yield from decoded(source, unreadable)
+    warn_of_unreadable(given.source, unreadable)
 
 
 def _store_images(
@@ -57,8 +66,7 @@ def prepare_sets(
     """Write every set, and return how many images and captions each has."""
     plans = {HELD_OUT: (_held_out(test, params.images, seed), params.captions, False)}
     for name, given in params.sets.items():
-        pictures = read_pictures(given.source, given.test_classes)
-        plans[name] = (pictures, given.captions, given.unique_captions)
+        plans[name] = (_external(name, given), given.captions, given.unique_captions)
     counts = {}
     for name, (pictures, count, unique) in plans.items():
         names, pairs = _store_images(folder, name, pictures, size)

@@ -1,0 +1,180 @@
+"""Score the samples, the yardsticks and the baselines on every evaluation set (section 3.1)."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.clip.store import load_reranker
+from pipeline.config.evaluate import REAL, RECONSTRUCTIONS, SAMPLES, EvaluateParams
+from pipeline.config.prepare_evaluation import HELD_OUT
+from pipeline.data.shards import Split
+from pipeline.dvae.store import load_dvae
+from pipeline.errors import TesseraError
+from pipeline.evaluation import frechet, results
+from pipeline.evaluation.clip_score import CLIP, clip_reader, judge_name, load_judge
+from pipeline.evaluation.contenders import Contenders
+from pipeline.evaluation.extraction import Vectors, extract
+from pipeline.evaluation.features import blur_key
+from pipeline.evaluation.gallery import make_gallery
+from pipeline.evaluation.overlap_sets import load_finder, read_overlap
+from pipeline.evaluation.pictures import open_images, warn_of_unreadable
+from pipeline.evaluation.references import read_references, stage_extractor
+from pipeline.evaluation.scores import Protocol, announce, overlap_warnings, size_warnings
+from pipeline.evaluation.sets import EvaluationSet, set_names
+from pipeline.evaluation.streams import Shard, source_shards
+from pipeline.progress import progress
+from pipeline.sampling.fingerprints import check_dvae
+from pipeline.sampling.reranking import sweep_sizes
+from pipeline.sampling.store import Samples, read_scores
+from pipeline.seeds import generator
+from pipeline.stage import Stage
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One model's images for a set. Those of the sweep over N are scored at one radius."""
+
+    model: str
+    vectors: Vectors
+    radii: list[float]
+    candidates: int | None = None
+
+
+class Evaluation:
+    def __init__(self, params: EvaluateParams, stage: Stage) -> None:
+        self.params, self.stage, self.world = params, stage, stage.world
+        self.seed, device = stage.params.seed, stage.world.device
+        self.extractor = stage_extractor(params, stage)
+        self.protocol = Protocol(self.extractor.classifier, params.splits, self.seed, device)
+        self.dvae_folder = stage.input("train_dvae") / "model"
+        self.contenders = Contenders(load_dvae(self.dvae_folder, device), params.batch_size)
+        self.judge = (
+            load_judge(params.clip, "evaluate.clip").to(device)
+            if params.clip
+            else load_reranker(stage.input("train_clip") / "model", device)
+        )
+        self.finder = load_finder(stage.input("find_overlap"), stage.world)
+        self.overlap = read_overlap(stage.input("find_overlap"))
+        self.scratch = stage.scratch(weights=self.extractor.digest)
+
+    def run(self) -> None:
+        stage, folder = self.stage, self.stage.input("prepare_evaluation")
+        references = {name: EvaluationSet(folder, name) for name in set_names(folder)}
+        summary: dict[str, Any] = {
+            "features": self.extractor.name,
+            "clip": judge_name(self.params.clip),
+            "radii": self.params.blur_radii,
+            "candidates": Samples(stage.input("sample"), HELD_OUT).candidates,
+            "threshold": self.overlap["threshold"],
+            "sets": {},
+            "warnings": [],
+            "rows": [],
+        }
+        for images in references.values():
+            self._evaluate_set(images, summary)
+        gallery = make_gallery(references, self.contenders, self.finder, self.scratch, stage)
+        if self.world.is_main:
+            announce(summary["warnings"])
+            results.write_results(stage.output, summary | {"gallery": gallery})
+        stage.write_metrics(results.metrics_of(summary))
+        stage.write_table("blur", results.blur_rows(summary, HELD_OUT, SAMPLES))
+        stage.write_table("candidates", results.candidate_rows(summary, HELD_OUT))
+
+    def _evaluate_set(self, images: EvaluationSet, summary: dict[str, Any]) -> None:
+        name, radii, world = images.name, self.params.blur_radii, self.world
+        reference = read_references(self.stage.input("reference_features"), name, self.extractor)
+        entries = list(self._entries(images))
+        rows = [
+            row
+            for radius in progress(radii[world.rank :: world.size], f"scoring {name}")
+            for row in self._score(name, reference, entries, radius)
+        ]
+        gathered = (row for part in world.gather(rows) for row in part)
+        summary["rows"] += sorted(gathered, key=lambda row: row["radius"])
+        copies = self.finder.nearest(entries[0].vectors).flagged(self.overlap["threshold"])
+        captions, overlap = len(images.captions), len(self.overlap["flagged"][name])
+        summary["sets"][name] = {
+            "captions": captions,
+            "references": len(images),
+            "overlap": overlap,
+            "copies": len(copies),
+        }
+        dimensions = reference.take(blur_key(radii[0]), np.arange(1)).shape[1]
+        fewest = min(len(entry.vectors) for entry in entries)
+        summary["warnings"] += size_warnings(name, fewest, len(images), dimensions)
+        summary["warnings"] += overlap_warnings(name, overlap, len(images))
+
+    def _entries(self, images: EvaluationSet) -> Iterator[Entry]:
+        """The samples come first."""
+        name, params, stage, contenders = images.name, self.params, self.stage, self.contenders
+        samples = Samples(stage.input("sample"), name)
+        check_dvae(f"the set {stage.input('sample') / name}", samples.layout.dvae, self.dvae_folder)
+        scores = read_scores(stage.input("rerank"), name)
+
+        def entry(model: str, shards: Iterable[Shard], candidates: int | None = None) -> Entry:
+            swept = candidates not in (None, samples.candidates)
+            radii = params.blur_radii[:1] if swept else params.blur_radii
+            readers = self.extractor.readers(radii) | {CLIP: clip_reader(self.judge)}
+            if candidates == samples.candidates:
+                readers |= self.finder.query_readers()
+            label = model if candidates is None else f"best of {candidates}"
+            folder = self.scratch / "sets" / name / label
+            vectors = extract(shards, readers, folder, self.world, f"{name}, {label}")
+            return Entry(model, vectors, radii, candidates)
+
+        for size in reversed(sweep_sizes(samples.candidates)):
+            yield entry(SAMPLES, contenders.best_of(samples, scores, size), size)
+        yield entry(RECONSTRUCTIONS, contenders.reconstructions(images))
+        if name == HELD_OUT:
+            validation = Split(stage.input("filter_pairs"), "val")
+            yield entry(REAL, contenders.real(validation, len(samples.captions), self.seed))
+        for model, baseline in params.baselines.items():
+            if baseline.set == name:
+                key, size = f"evaluate.baselines.{model}.source", contenders.dvae.shape.image_size
+                source = open_images(baseline.source, key)
+                other = entry(model, source_shards(source, size, params.batch_size))
+                if self.world.is_main:
+                    warn_of_unreadable(baseline.source, other.vectors.unreadable)
+                if len(other.vectors) < 2:
+                    raise TesseraError(
+                        f"{key}: {baseline.source} has fewer than 2 readable images."
+                    )
+                yield other
+
+    def _score(
+        self, name: str, vectors: Vectors, entries: list[Entry], radius: float
+    ) -> Iterator[results.Row]:
+        protocol, key, device = self.protocol, blur_key(radius), self.world.device
+        real = vectors.all(key)
+        reference = protocol.reference(real, self.overlap["flagged"][name])
+        if radius == 0 and name in self.params.statistics:
+            path = Path(self.params.statistics[name]).expanduser()
+            given = frechet.read_statistics(path, device)
+            frechet.check_dimensions(path, given, self.extractor.name, real.shape[1])
+            reference.gaussians["fid_given_statistics"] = given
+        first = radius == self.params.blur_radii[0]
+
+        def row(model: str, candidates: int | None, count: int) -> results.Row:
+            about = {"set": name, "model": model, "features": self.extractor.name}
+            return about | {"radius": radius, "candidates": candidates, "images": count}
+
+        for entry in entries:
+            if radius in entry.radii:
+                swept = entry.model == SAMPLES and entry is not entries[0]
+                resamples = self.params.bootstrap if first and not swept else 0
+                features = entry.vectors.all(key)
+                figures = protocol.score(features, reference, resamples)
+                if first:
+                    figures |= protocol.clip_score(entry.vectors.all(CLIP), resamples)
+                yield row(entry.model, entry.candidates, len(features)) | figures
+        if name != HELD_OUT and len(real) >= 4:  # it has no other images of its kind
+            one, other = np.array_split(generator(self.seed, "halves").permutation(len(real)), 2)
+            figures = protocol.score(real[one], protocol.reference(real[other]))
+            yield row(REAL, None, len(one)) | figures
+        if radius == 0:
+            for model, features in ("reference", real), (SAMPLES, entries[0].vectors.all(key)):
+                path = self.stage.output / name / f"{model}.npz"
+                frechet.write_statistics(path, frechet.fit(features, device))

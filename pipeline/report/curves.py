@@ -1,0 +1,41 @@
+"""The trainers' curves, from metrics/<stage>_curve.csv and metrics/<stage>_validation.csv."""
+
+import csv
+from pathlib import Path
+
+from pipeline.errors import TesseraError
+from pipeline.report.charts import Chart, Line, draw
+
+CURVES = (
+    ("train_dvae", "dVAE: loss", ("loss", "reconstruction")),
+    ("train_dvae", "dVAE: PSNR of argmax codes (dB)", ("val_psnr",)),
+    ("train_dvae", "dVAE: true and relaxed ELB", ("val_elb", "val_relaxed_elb")),
+    ("train_dvae", "dVAE: share of codes in use", ("val_codes_used",)),
+    (
+        "train_prior",
+        "Prior: image loss",
+        ("image_loss", "val_image_loss", "val_image_loss_wrong_caption"),
+    ),
+    ("train_prior", "Prior: text loss", ("text_loss", "val_text_loss")),
+    ("train_clip", "Reranker: loss", ("loss", "val_loss")),
+    ("train_clip", "Reranker: retrieval", ("val_recall_at_1", "val_recall_at_5")),
+    ("find_overlap", "Overlap model: loss", ("loss", "val_loss")),
+)
+
+
+def _points(metrics: Path, stage: str, column: str) -> list[tuple[float, float]]:
+    path = metrics / f"{stage}_{'validation' if column.startswith('val_') else 'curve'}.csv"
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            rows = [row for row in csv.DictReader(file) if row.get(column)]
+        return [(float(row["step"]), float(row[column])) for row in rows]
+    except (FileNotFoundError, KeyError, ValueError):
+        raise TesseraError(f"{path} is missing or damaged. Run `dvc repro {stage}`.") from None
+
+
+def curve_charts(metrics: Path) -> list[Chart]:
+    charts = []
+    for stage, title, columns in CURVES:
+        lines = [Line(name, _points(metrics, stage, name), n) for n, name in enumerate(columns)]
+        charts.append(draw(title, "step", lines))
+    return [chart for chart in charts if chart]

@@ -1,0 +1,123 @@
+"""Train the overlap search's contrastive model on edited copies of the training images (3.2)."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from PIL import Image
+from torch.nn import functional
+
+from pipeline.clip.contrastive import contrastive_loss
+from pipeline.config.find_overlap import FindOverlapParams
+from pipeline.data.augment import centre_crop
+from pipeline.data.shards import Split
+from pipeline.distributed.world import World
+from pipeline.errors import TesseraError
+from pipeline.evaluation.matcher import SIDE, Matcher, lightness, warp
+from pipeline.images import to_tensor
+from pipeline.progress import progress
+from pipeline.seeds import derive_seed, generator
+from pipeline.training.data_parallel import DataParallelTask
+from pipeline.training.schedules import anneal, warm_up
+
+POOL_SIDE = 48
+TEMPERATURE = 0.1
+WARMUP_STEPS = 10
+FINAL_RATE_SHARE = 0.02
+VALIDATION_IMAGES = 256
+
+Pool = Callable[[], torch.Tensor]
+
+
+def make_pool(images: Iterable[Image.Image]) -> torch.Tensor:
+    """uint8 thumbnails with two channels: lightness, and the luma that a grey copy would have."""
+    maps = []
+    for image in images:
+        square = centre_crop(image, POOL_SIDE)
+        pixels = to_tensor([square, square.convert("L").convert("RGB")])
+        maps.append((lightness(pixels)[:, 0] * 255).round().byte())
+    return torch.stack(maps)
+
+
+def _split_pool(data: Path, split: str, count: int, seed: int) -> torch.Tensor:
+    pairs = Split(data, split)
+    rows = generator(seed, "matcher", split).choice(len(pairs), min(count, len(pairs)), False)
+    return make_pool(pairs[row].image() for row in progress(sorted(rows), "reading thumbnails"))
+
+
+def split_pools(data: Path, params: FindOverlapParams, seed: int) -> tuple[Pool, Pool]:
+    return (
+        partial(_split_pool, data, "train", params.training_images, seed),
+        partial(_split_pool, data, "val", VALIDATION_IMAGES, seed),
+    )
+
+
+def _uniform(maps: torch.Tensor, low: float, high: float, *shape: int) -> torch.Tensor:
+    return maps.new_empty(len(maps), *(shape or (1, 1, 1))).uniform_(low, high)
+
+
+def _originals(maps: torch.Tensor) -> torch.Tensor:
+    """Turned, inverted or cut out, an image counts as another: a few images then teach as many."""
+    for change in (lambda m: m.flip(2), lambda m: m.flip(3), lambda m: m.mT, lambda m: 1 - m):
+        maps = torch.where(_uniform(maps, 0, 1) < 0.5, change(maps), maps)
+    scale = _uniform(maps, 0.5, 1.3, 1).clamp(max=1)
+    return warp(maps, scale, _uniform(maps, -1, 1, 2) * (1 - scale), POOL_SIDE)
+
+
+def _copies(maps: torch.Tensor) -> torch.Tensor:
+    """Greyed, cropped, with other tones, and softened. The search itself tries the mirror image."""
+    grey = torch.lerp(maps[:, :1], maps[:, 1:], _uniform(maps, -1, 1.3).clamp(min=0))
+    grey = warp(grey, _uniform(grey, 0.78, 1.02, 1), _uniform(grey, -0.2, 0.2, 2), SIDE)
+    grey = grey.clamp(1e-3, 1) ** _uniform(grey, -0.3, 0.3).exp() * _uniform(grey, 0.8, 1.3)
+    grey = grey.clamp(max=1)
+    soft = functional.avg_pool2d(grey, 3, 1, 1, count_include_pad=False)
+    return torch.lerp(grey, soft, _uniform(grey, 0, 1))
+
+
+class MatcherTask(DataParallelTask):
+    """Pools are read when first needed, so a run that only resumes its result reads neither."""
+
+    def __init__(
+        self, params: FindOverlapParams, pools: tuple[Pool, Pool], seed: int, world: World
+    ) -> None:
+        if params.batch_size < world.size:
+            raise TesseraError(
+                f"find_overlap.batch_size is {params.batch_size}, which leaves some of the "
+                f"{world.size} processes without an image. Raise it."
+            )
+        torch.manual_seed(derive_seed(seed, "matcher"))
+        self.matcher = Matcher(params.width)
+        super().__init__(self.matcher, world, torch.float32, weight_decay=0.01)
+        self.params, self.batches = params, int  # a batch is drawn from the step's seed
+        self._training, self._validation = (cache(pool) for pool in pools)
+
+    def learning_rate(self, step: int) -> float:
+        peak = self.params.learning_rate * warm_up(step, WARMUP_STEPS)
+        return peak * anneal(step, 1, FINAL_RATE_SHARE, self.params.decay_steps)
+
+    def _loss_on(self, pool: torch.Tensor) -> torch.Tensor:
+        total, world = self.params.batch_size, self.world
+        rows = torch.randint(len(pool), (len(world.share(total)),))
+        originals = _originals(pool[rows].to(world.device) / 255)
+        first, second = self.matcher(_copies(originals.repeat(2, 1, 1, 1))).chunk(2)
+        log_scale = first.new_tensor(-math.log(TEMPERATURE))
+        return contrastive_loss(first, second, log_scale, total, world)
+
+    def loss(self, batch: Any, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
+        return self._loss_on(self._training()), {}
+
+    def validate(self, step: int) -> dict[str, float]:
+        loss = self.world.sum(self._loss_on(self._validation()).cpu())
+        return {"val_loss": float(loss) / self.world.size}
+
+
+def train_briefly(params: FindOverlapParams, pool: Pool, seed: int) -> Matcher:
+    """Outside a project: the same updates, with no checkpoints and no tracker."""
+    task = MatcherTask(params, (pool, pool), seed, World())
+    for step in progress(range(params.steps), "training the matcher"):
+        torch.manual_seed(derive_seed(seed, "matcher", step))
+        task.update(step, step)
+    return task.matcher.eval()

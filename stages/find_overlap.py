@@ -1,0 +1,30 @@
+"""Find each evaluation image's nearest training image, and flag the copies (section 3.2)."""
+
+from pipeline.config.base import Training
+from pipeline.config.find_overlap import CONTRASTIVE
+from pipeline.evaluation.matcher import save_matcher
+from pipeline.evaluation.overlap_sets import SEARCH_KEYS, find_overlap
+from pipeline.stage import Stage, run
+from pipeline.training.loop import train
+from pipeline.training.matcher import MatcherTask, split_pools
+
+
+def main(stage: Stage) -> None:
+    params, seed = stage.params.find_overlap, stage.params.seed
+    # The model and its embeddings outlast a new threshold, or a new evaluation set.
+    any_sets = {"outputs/prepare_evaluation": None}
+    if params.embedder == CONTRASTIVE:
+        pools = split_pools(stage.input("filter_pairs"), params, seed)
+        task = MatcherTask(params, pools, seed, stage.world)
+        train(task, params, stage, SEARCH_KEYS, **any_sets)
+        if stage.world.is_main:
+            save_matcher(stage.output / "model", task.matcher)
+    else:
+        stage.write_table("curve", [{"step": 0, "loss": None}])
+        stage.write_table("validation", [{"step": 0, "val_loss": None}])
+    ignored = [f"find_overlap.{key}" for key in (*Training.model_fields, *SEARCH_KEYS)]
+    find_overlap(params, stage.workspace(ignored, **any_sets), stage)
+
+
+if __name__ == "__main__":
+    run("find_overlap", main, parallel=True)
