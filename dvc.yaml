@@ -8,7 +8,9 @@ stages:
       - pipeline/config/data.py
       - pipeline/config/declared.py
       - pipeline/config/distributed.py
+      - pipeline/config/evaluate.py
       - pipeline/config/filter_pairs.py
+      - pipeline/config/find_overlap.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
       - pipeline/config/rerank.py
@@ -20,7 +22,10 @@ stages:
       - pipeline/config/train_dvae.py
       - pipeline/config/train_prior.py
       - pipeline/distributed/world.py
+      - pipeline/evaluation/preflight.py
+      - pipeline/evaluation/pretrained.py
       - pipeline/files.py
+      - pipeline/prior/shape.py
       - pipeline/stage.py
       - pipeline/workspace.py
     params:
@@ -28,39 +33,59 @@ stages:
     outs:
       - outputs/check_params:
           persist: true  # keeps it out of DVC's run cache, so that it really runs
-  record_run:
-    cmd: python -m stages.record_run
+  locate_sources:
+    cmd: python -m stages.locate_sources
     deps:
-      - outputs/report
-      - stages/record_run.py
+      - stages/locate_sources.py
       - pipeline/config/base.py
-      - pipeline/config/combinations.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
-      - pipeline/config/distributed.py
       - pipeline/config/filter_pairs.py
       - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/config/rerank.py
-      - pipeline/config/sample.py
-      - pipeline/config/schema.py
-      - pipeline/config/tokenize_images.py
-      - pipeline/config/train_bpe.py
-      - pipeline/config/train_clip.py
-      - pipeline/config/train_dvae.py
-      - pipeline/config/train_prior.py
+      - pipeline/data/decode.py
+      - pipeline/data/downloaded.py
+      - pipeline/data/sources/base.py
+      - pipeline/data/sources/columns.py
+      - pipeline/data/sources/cub.py
+      - pipeline/data/sources/delimited.py
+      - pipeline/data/sources/demo.py
+      - pipeline/data/sources/detect.py
+      - pipeline/data/sources/folder.py
+      - pipeline/data/sources/json_rows.py
+      - pipeline/data/sources/paths.py
+      - pipeline/data/sources/spill.py
+      - pipeline/data/sources/table.py
+      - pipeline/data/sources/text.py
+      - pipeline/data/sources/webdataset.py
+      - pipeline/data/watch.py
       - pipeline/distributed/world.py
       - pipeline/files.py
       - pipeline/stage.py
       - pipeline/workspace.py
     params:
-      - params.yaml:
-    outs:
-      - outputs/record_run:
-          persist: true  # as for check_params
+      - data.source
+      - data.watch
+      - filter_pairs
+    outs:  # not cached: the links that it makes beside them belong to this machine
+      - outputs/locate_sources:
+          cache: false
+          persist: true
+      - .sources/source.json:
+          cache: false
+          persist: true
   filter_pairs:
     cmd: python -m stages.filter_pairs
     deps:
+      - outputs/locate_sources
+      - .sources/files
+      - .sources/0
+      - .sources/1
+      - .sources/2
+      - .sources/3
+      - .sources/4
+      - .sources/5
+      - .sources/6
+      - .sources/7
       - stages/filter_pairs.py
       - pipeline/config/base.py
       - pipeline/config/data.py
@@ -68,6 +93,7 @@ stages:
       - pipeline/config/filter_pairs.py
       - pipeline/config/load.py
       - pipeline/data/decode.py
+      - pipeline/data/downloaded.py
       - pipeline/data/filtering.py
       - pipeline/data/filters/boilerplate.py
       - pipeline/data/filters/judge.py
@@ -78,11 +104,22 @@ stages:
       - pipeline/data/shard_writer.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/columns.py
+      - pipeline/data/sources/cub.py
+      - pipeline/data/sources/delimited.py
       - pipeline/data/sources/demo.py
       - pipeline/data/sources/detect.py
+      - pipeline/data/sources/folder.py
+      - pipeline/data/sources/json_rows.py
+      - pipeline/data/sources/paths.py
+      - pipeline/data/sources/spill.py
+      - pipeline/data/sources/table.py
+      - pipeline/data/sources/text.py
+      - pipeline/data/sources/webdataset.py
       - pipeline/data/splitting.py
       - pipeline/data/survey.py
       - pipeline/data/tally.py
+      - pipeline/data/watch.py
       - pipeline/distributed/world.py
       - pipeline/files.py
       - pipeline/stage.py
@@ -94,6 +131,29 @@ stages:
       - outputs/filter_pairs
     metrics:
       - metrics/filter_pairs.json:
+          cache: false
+  train_bpe:
+    cmd: python -m stages.train_bpe
+    deps:
+      - outputs/filter_pairs
+      - stages/train_bpe.py
+      - pipeline/config/base.py
+      - pipeline/config/declared.py
+      - pipeline/config/load.py
+      - pipeline/config/train_bpe.py
+      - pipeline/data/bpe.py
+      - pipeline/data/bpe_training.py
+      - pipeline/data/shards.py
+      - pipeline/distributed/world.py
+      - pipeline/files.py
+      - pipeline/stage.py
+      - pipeline/workspace.py
+    params:
+      - train_bpe
+    outs:
+      - outputs/train_bpe
+    metrics:
+      - metrics/train_bpe.json:
           cache: false
   train_dvae:
     cmd: python -m stages.train_dvae
@@ -188,7 +248,57 @@ stages:
     cmd: python -m stages.train_prior
     deps:
       - outputs/train_bpe
+      - outputs/train_dvae
       - outputs/tokenize_images
+      - stages/train_prior.py
+      - pipeline/checkpoint.py
+      - pipeline/config/base.py
+      - pipeline/config/declared.py
+      - pipeline/config/distributed.py
+      - pipeline/config/load.py
+      - pipeline/config/train_prior.py
+      - pipeline/data/bpe.py
+      - pipeline/data/tokens.py
+      - pipeline/distributed/exchange.py
+      - pipeline/distributed/mesh.py
+      - pipeline/distributed/powersgd.py
+      - pipeline/distributed/reduction.py
+      - pipeline/distributed/sharding.py
+      - pipeline/distributed/world.py
+      - pipeline/dvae/logit_laplace.py
+      - pipeline/dvae/model.py
+      - pipeline/dvae/networks.py
+      - pipeline/dvae/store.py
+      - pipeline/files.py
+      - pipeline/images.py
+      - pipeline/numerics/adamw.py
+      - pipeline/numerics/formats.py
+      - pipeline/numerics/gradient_scaling.py
+      - pipeline/precision.py
+      - pipeline/prefetch.py
+      - pipeline/prior/attention.py
+      - pipeline/prior/cache.py
+      - pipeline/prior/embedding.py
+      - pipeline/prior/masks.py
+      - pipeline/prior/model.py
+      - pipeline/prior/resblocks.py
+      - pipeline/prior/sampler.py
+      - pipeline/prior/shape.py
+      - pipeline/prior/store.py
+      - pipeline/prior/unembedding.py
+      - pipeline/seeds.py
+      - pipeline/stage.py
+      - pipeline/training/averaging.py
+      - pipeline/training/batches.py
+      - pipeline/training/loop.py
+      - pipeline/training/prior.py
+      - pipeline/training/prior_batches.py
+      - pipeline/training/prior_monitor.py
+      - pipeline/training/prior_update.py
+      - pipeline/training/schedules.py
+      - pipeline/training/starting_weights.py
+      - pipeline/weights.py
+      - pipeline/workspace.py
     params:
       - seed
       - distributed.machines
@@ -205,29 +315,6 @@ stages:
           x: step
     metrics:
       - metrics/train_prior.json:
-          cache: false
-  train_bpe:
-    cmd: python -m stages.train_bpe
-    deps:
-      - outputs/filter_pairs
-      - stages/train_bpe.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/train_bpe.py
-      - pipeline/data/bpe.py
-      - pipeline/data/bpe_training.py
-      - pipeline/data/shards.py
-      - pipeline/distributed/world.py
-      - pipeline/files.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
-    params:
-      - train_bpe
-    outs:
-      - outputs/train_bpe
-    metrics:
-      - metrics/train_bpe.json:
           cache: false
   train_clip:
     cmd: python -m stages.train_clip
@@ -262,6 +349,7 @@ stages:
       - pipeline/training/data_parallel.py
       - pipeline/training/loop.py
       - pipeline/training/schedules.py
+      - pipeline/training/starting_weights.py
       - pipeline/weights.py
       - pipeline/workspace.py
     params:
@@ -282,6 +370,50 @@ stages:
           cache: false
           x: step
           y: val_recall_at_1
+  prepare_evaluation:
+    cmd: python -m stages.prepare_evaluation
+    deps:
+      - outputs/filter_pairs
+      - stages/prepare_evaluation.py
+      - pipeline/config/base.py
+      - pipeline/config/data.py
+      - pipeline/config/declared.py
+      - pipeline/config/load.py
+      - pipeline/config/prepare_evaluation.py
+      - pipeline/data/augment.py
+      - pipeline/data/decode.py
+      - pipeline/data/downloaded.py
+      - pipeline/data/shards.py
+      - pipeline/data/sources/base.py
+      - pipeline/data/sources/columns.py
+      - pipeline/data/sources/cub.py
+      - pipeline/data/sources/delimited.py
+      - pipeline/data/sources/demo.py
+      - pipeline/data/sources/detect.py
+      - pipeline/data/sources/folder.py
+      - pipeline/data/sources/json_rows.py
+      - pipeline/data/sources/paths.py
+      - pipeline/data/sources/spill.py
+      - pipeline/data/sources/table.py
+      - pipeline/data/sources/text.py
+      - pipeline/data/sources/webdataset.py
+      - pipeline/distributed/world.py
+      - pipeline/evaluation/pictures.py
+      - pipeline/evaluation/preparation.py
+      - pipeline/evaluation/sets.py
+      - pipeline/files.py
+      - pipeline/seeds.py
+      - pipeline/stage.py
+      - pipeline/workspace.py
+    params:
+      - seed
+      - data.image_size
+      - prepare_evaluation
+    outs:
+      - outputs/prepare_evaluation
+    metrics:
+      - metrics/prepare_evaluation.json:
+          cache: false
   sample:
     cmd: python -m stages.sample
     deps:
@@ -380,39 +512,311 @@ stages:
           cache: false
           x: candidates
           y: best_score
-  prepare_evaluation:
-    cmd: python -m stages.prepare_evaluation
+  find_overlap:
+    cmd: python -m stages.find_overlap
     deps:
       - outputs/filter_pairs
-      - stages/prepare_evaluation.py
+      - outputs/prepare_evaluation
+      - stages/find_overlap.py
+      - pipeline/checkpoint.py
+      - pipeline/clip/contrastive.py
       - pipeline/config/base.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
+      - pipeline/config/evaluate.py
+      - pipeline/config/find_overlap.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
       - pipeline/data/augment.py
       - pipeline/data/decode.py
+      - pipeline/data/downloaded.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/columns.py
+      - pipeline/data/sources/cub.py
+      - pipeline/data/sources/delimited.py
       - pipeline/data/sources/demo.py
       - pipeline/data/sources/detect.py
+      - pipeline/data/sources/folder.py
+      - pipeline/data/sources/json_rows.py
+      - pipeline/data/sources/paths.py
+      - pipeline/data/sources/spill.py
+      - pipeline/data/sources/table.py
+      - pipeline/data/sources/text.py
+      - pipeline/data/sources/webdataset.py
       - pipeline/distributed/world.py
+      - pipeline/evaluation/alignment.py
+      - pipeline/evaluation/blur.py
+      - pipeline/evaluation/calibration.py
+      - pipeline/evaluation/extraction.py
+      - pipeline/evaluation/features.py
+      - pipeline/evaluation/frechet.py
+      - pipeline/evaluation/inception_score.py
+      - pipeline/evaluation/kernel_distance.py
+      - pipeline/evaluation/matcher.py
+      - pipeline/evaluation/overlap.py
+      - pipeline/evaluation/overlap_sets.py
       - pipeline/evaluation/pictures.py
-      - pipeline/evaluation/preparation.py
+      - pipeline/evaluation/planting.py
+      - pipeline/evaluation/pretrained.py
+      - pipeline/evaluation/scores.py
+      - pipeline/evaluation/search.py
       - pipeline/evaluation/sets.py
+      - pipeline/evaluation/streams.py
       - pipeline/files.py
+      - pipeline/images.py
+      - pipeline/prefetch.py
+      - pipeline/report/html.py
+      - pipeline/report/pairs.py
       - pipeline/seeds.py
       - pipeline/stage.py
+      - pipeline/training/averaging.py
+      - pipeline/training/data_parallel.py
+      - pipeline/training/loop.py
+      - pipeline/training/matcher.py
+      - pipeline/training/schedules.py
+      - pipeline/weights.py
       - pipeline/workspace.py
     params:
       - seed
       - data.image_size
-      - prepare_evaluation
+      - find_overlap
     outs:
-      - outputs/prepare_evaluation
+      - outputs/find_overlap
     metrics:
-      - metrics/prepare_evaluation.json:
+      - metrics/find_overlap.json:
           cache: false
+    plots:
+      - metrics/find_overlap_curve.csv:
+          cache: false
+          x: step
+          y: loss
+      - metrics/find_overlap_validation.csv:
+          cache: false
+          x: step
+          y: val_loss
+  reference_features:
+    cmd: python -m stages.reference_features
+    deps:
+      - outputs/prepare_evaluation
+      - stages/reference_features.py
+      - pipeline/config/base.py
+      - pipeline/config/declared.py
+      - pipeline/config/evaluate.py
+      - pipeline/config/load.py
+      - pipeline/config/prepare_evaluation.py
+      - pipeline/data/augment.py
+      - pipeline/data/decode.py
+      - pipeline/data/downloaded.py
+      - pipeline/data/shards.py
+      - pipeline/data/sources/base.py
+      - pipeline/data/sources/columns.py
+      - pipeline/data/sources/cub.py
+      - pipeline/data/sources/delimited.py
+      - pipeline/data/sources/demo.py
+      - pipeline/data/sources/detect.py
+      - pipeline/data/sources/folder.py
+      - pipeline/data/sources/json_rows.py
+      - pipeline/data/sources/paths.py
+      - pipeline/data/sources/spill.py
+      - pipeline/data/sources/table.py
+      - pipeline/data/sources/text.py
+      - pipeline/data/sources/webdataset.py
+      - pipeline/distributed/world.py
+      - pipeline/evaluation/blur.py
+      - pipeline/evaluation/extraction.py
+      - pipeline/evaluation/features.py
+      - pipeline/evaluation/pictures.py
+      - pipeline/evaluation/pretrained.py
+      - pipeline/evaluation/references.py
+      - pipeline/evaluation/sets.py
+      - pipeline/evaluation/streams.py
+      - pipeline/files.py
+      - pipeline/images.py
+      - pipeline/stage.py
+      - pipeline/workspace.py
+    params:
+      - evaluate.features
+      - evaluate.weights
+      - evaluate.feature_size
+      - evaluate.blur_radii
+      - evaluate.batch_size
+    outs:
+      - outputs/reference_features
+  evaluate:
+    cmd: python -m stages.evaluate
+    deps:
+      - outputs/filter_pairs
+      - outputs/prepare_evaluation
+      - outputs/train_dvae
+      - outputs/train_clip
+      - outputs/sample
+      - outputs/rerank
+      - outputs/find_overlap
+      - outputs/reference_features
+      - stages/evaluate.py
+      - pipeline/checkpoint.py
+      - pipeline/clip/pretrained.py
+      - pipeline/clip/reranker.py
+      - pipeline/clip/store.py
+      - pipeline/config/base.py
+      - pipeline/config/declared.py
+      - pipeline/config/evaluate.py
+      - pipeline/config/find_overlap.py
+      - pipeline/config/load.py
+      - pipeline/config/prepare_evaluation.py
+      - pipeline/data/augment.py
+      - pipeline/data/bpe.py
+      - pipeline/data/decode.py
+      - pipeline/data/downloaded.py
+      - pipeline/data/shards.py
+      - pipeline/data/sources/base.py
+      - pipeline/data/sources/columns.py
+      - pipeline/data/sources/cub.py
+      - pipeline/data/sources/delimited.py
+      - pipeline/data/sources/demo.py
+      - pipeline/data/sources/detect.py
+      - pipeline/data/sources/folder.py
+      - pipeline/data/sources/json_rows.py
+      - pipeline/data/sources/paths.py
+      - pipeline/data/sources/spill.py
+      - pipeline/data/sources/table.py
+      - pipeline/data/sources/text.py
+      - pipeline/data/sources/webdataset.py
+      - pipeline/data/splitting.py
+      - pipeline/distributed/world.py
+      - pipeline/dvae/logit_laplace.py
+      - pipeline/dvae/model.py
+      - pipeline/dvae/networks.py
+      - pipeline/dvae/store.py
+      - pipeline/evaluation/alignment.py
+      - pipeline/evaluation/blur.py
+      - pipeline/evaluation/calibration.py
+      - pipeline/evaluation/clip_score.py
+      - pipeline/evaluation/contenders.py
+      - pipeline/evaluation/evaluate_sets.py
+      - pipeline/evaluation/extraction.py
+      - pipeline/evaluation/features.py
+      - pipeline/evaluation/frechet.py
+      - pipeline/evaluation/gallery.py
+      - pipeline/evaluation/inception_score.py
+      - pipeline/evaluation/kernel_distance.py
+      - pipeline/evaluation/matcher.py
+      - pipeline/evaluation/overlap.py
+      - pipeline/evaluation/overlap_sets.py
+      - pipeline/evaluation/pictures.py
+      - pipeline/evaluation/planting.py
+      - pipeline/evaluation/pretrained.py
+      - pipeline/evaluation/references.py
+      - pipeline/evaluation/results.py
+      - pipeline/evaluation/scores.py
+      - pipeline/evaluation/search.py
+      - pipeline/evaluation/sets.py
+      - pipeline/evaluation/streams.py
+      - pipeline/files.py
+      - pipeline/images.py
+      - pipeline/precision.py
+      - pipeline/prior/attention.py
+      - pipeline/prior/embedding.py
+      - pipeline/prior/masks.py
+      - pipeline/prior/model.py
+      - pipeline/prior/resblocks.py
+      - pipeline/prior/shape.py
+      - pipeline/prior/store.py
+      - pipeline/prior/unembedding.py
+      - pipeline/report/html.py
+      - pipeline/report/pairs.py
+      - pipeline/sampling/fingerprints.py
+      - pipeline/sampling/reranking.py
+      - pipeline/sampling/store.py
+      - pipeline/seeds.py
+      - pipeline/stage.py
+      - pipeline/weights.py
+      - pipeline/workspace.py
+    params:
+      - seed
+      - evaluate
+    outs:
+      - outputs/evaluate
+    metrics:
+      - metrics/evaluate.json:
+          cache: false
+    plots:
+      - metrics/evaluate_blur.csv:
+          cache: false
+          x: radius
+          y: fid
+      - metrics/evaluate_candidates.csv:
+          cache: false
+          x: candidates
+          y: fid
+  report:
+    cmd: python -m stages.report
+    deps:
+      - outputs/filter_pairs
+      - outputs/train_dvae
+      - outputs/evaluate
+      - metrics/find_overlap.json
+      - metrics/train_dvae_curve.csv
+      - metrics/train_dvae_validation.csv
+      - metrics/train_prior_curve.csv
+      - metrics/train_prior_validation.csv
+      - metrics/train_clip_curve.csv
+      - metrics/train_clip_validation.csv
+      - metrics/find_overlap_curve.csv
+      - metrics/find_overlap_validation.csv
+      - stages/report.py
+      - pipeline/config/base.py
+      - pipeline/config/declared.py
+      - pipeline/config/evaluate.py
+      - pipeline/config/load.py
+      - pipeline/config/prepare_evaluation.py
+      - pipeline/data/shards.py
+      - pipeline/distributed/world.py
+      - pipeline/evaluation/results.py
+      - pipeline/files.py
+      - pipeline/report/charts.py
+      - pipeline/report/curves.py
+      - pipeline/report/html.py
+      - pipeline/report/page.py
+      - pipeline/report/sweeps.py
+      - pipeline/stage.py
+      - pipeline/workspace.py
+    outs:
+      - outputs/report
+  record_run:
+    cmd: python -m stages.record_run
+    deps:
+      - outputs/report
+      - stages/record_run.py
+      - pipeline/config/base.py
+      - pipeline/config/combinations.py
+      - pipeline/config/data.py
+      - pipeline/config/declared.py
+      - pipeline/config/distributed.py
+      - pipeline/config/evaluate.py
+      - pipeline/config/filter_pairs.py
+      - pipeline/config/find_overlap.py
+      - pipeline/config/load.py
+      - pipeline/config/prepare_evaluation.py
+      - pipeline/config/rerank.py
+      - pipeline/config/sample.py
+      - pipeline/config/schema.py
+      - pipeline/config/tokenize_images.py
+      - pipeline/config/train_bpe.py
+      - pipeline/config/train_clip.py
+      - pipeline/config/train_dvae.py
+      - pipeline/config/train_prior.py
+      - pipeline/distributed/world.py
+      - pipeline/files.py
+      - pipeline/prior/shape.py
+      - pipeline/stage.py
+      - pipeline/workspace.py
+    params:
+      - params.yaml:
+    outs:
+      - outputs/record_run:
+          persist: true  # as for check_params
 plots:
   - dVAE training loss:
       x: step
@@ -426,6 +830,18 @@ plots:
       x: step
       y:
         metrics/train_dvae_validation.csv: [val_elb, val_relaxed_elb]
+  - FID against blur radius:
+      x: radius
+      y:
+        metrics/evaluate_blur.csv: [fid, fid_without_overlap, fid_random_removal]
+  - IS against blur radius:
+      x: radius
+      y:
+        metrics/evaluate_blur.csv: is
+  - IS against candidates:
+      x: candidates
+      y:
+        metrics/evaluate_candidates.csv: is
   - Prior training loss:
       x: step
       y:

@@ -5,6 +5,7 @@ seed: 0
 
 data:
   source: demo  # or a folder, table, COCO JSON, pattern of shards, or a list: see docs/data.md
+  watch: true  # DVC hashes the source, so that a changed file reruns filter_pairs
   image_size: 32  # the side of the square that the models see
 
 filter_pairs:
@@ -43,62 +44,62 @@ filter_pairs:
   jpeg_quality: 95  # of stored training images above 96 x 96 pixels; null stores PNG
   shard_size: 2000  # images in a shard, the unit that a rerun skips
 
-distributed:                    # where the stages run; see docs/cluster.md
-  machines: 1                   # groups of ranks; PowerSGD works between them
-  processes_per_machine: 1      # one for each GPU; the prior is sharded over them
-  stage_machines: {}            # fewer machines for some stages, e.g. {train_dvae: 8}
-  launcher: null                # starts a command once on each machine; null keeps all ranks here
-  timeout_minutes: 30           # how long a rank waits for the others
+train_bpe:
+  start_from: null  # an exported model whose BPE is reused unchanged, for fine-tuning
+  vocabulary_size: 2048  # at most; the 256 bytes are among them
+  min_count: 2  # a pair seen less often is not merged
+  max_words: 2000000  # different words counted at once, which bounds memory
 
 train_dvae:
-  steps: 3000
-  batch_size: 32                # over all ranks
-  checkpoint_every: 500
+  steps: 2500
+  batch_size: 16  # over all ranks
+  checkpoint_every: 1000
   keep_checkpoints: 2
-  validate_every: 500
-  validation_images: 1024
-  log_every: 50
+  validate_every: 1000
+  validation_images: 1024  # at most, of each held-out split
+  log_every: 100
   loader_workers: 0
-  precision: auto               # auto, float32, bfloat16, or float16 with global loss scaling
-  start_from: null              # a trained model, or a folder with encoder.pkl and decoder.pkl
-  augment: true                 # Listing 1; false is the plain centre crop
-  codes: 512
-  width: 32                     # of the first group; each later group doubles it
-  groups: 3                     # the grid's side is data.image_size / 2^(groups - 1)
+  precision: auto  # or float32, bfloat16, or float16 with global loss scaling
+  start_from: null  # a trained model, or a folder with OpenAI's encoder.pkl and decoder.pkl
+  augment: false  # Listing 1; false is the plain centre crop
+  codes: 256
+  width: 128  # of the first group; each later group doubles it
+  groups: 1  # the grid's side is data.image_size / patch_size / 2^(groups - 1)
   blocks_per_group: 1
-  decoder_stem_width: 64
-  pooling: max                  # or average
-  relaxation_kernel: 1          # or 3: the convolutions on either side of the relaxation
-  likelihood: logit_laplace     # or l1, l2
-  kl_weight: 1.0                # beta, reached from 0 over kl_weight_steps
-  kl_weight_steps: 1000
-  temperature_start: 1.0        # tau
+  decoder_stem_width: 128
+  pooling: max  # or average, between groups
+  relaxation_kernel: 1  # or 3: the convolutions on either side of the relaxation
+  likelihood: l2  # or logit_laplace, as in the paper, or l1
+  kl_weight: 0.2  # beta, reached from 0 over kl_weight_steps
+  kl_weight_steps: 1250
+  temperature_start: 1.0  # tau
   temperature_end: 0.0625
-  temperature_steps: 3000
-  temperature_curve: cosine     # or linear
-  learning_rate_start: 3.0e-3
-  learning_rate_end: 1.0e-4
-  learning_rate_steps: 3000
-  betas: [0.9, 0.999]
+  temperature_steps: 2500
+  temperature_curve: cosine  # or linear
+  learning_rate_start: 1.0e-2
+  learning_rate_end: 5.0e-5
+  learning_rate_steps: 2500
+  betas: [0.9, 0.99]
   epsilon: 1.0e-8
   weight_decay: 1.0e-4
-  average_decay: 0.99
+  average_decay: 0.98
   # Aids for minutes of training. The paper has none of them.
-  cosine_codebook:              # logits are scaled cosines to a codebook; null is the paper's head
-    latent_size: 8
+  patch_size: 4  # squares of pixels are folded into channels; 1 is the paper's network
+  branch_gain: 0.5  # of each resblock; null is the paper's 1 / blocks^2
+  cosine_codebook:  # logits are scaled cosines to a codebook; null is the paper's head
+    latent_size: 16
     logit_scale: 60
-    autoencoder_steps: 750      # trained without codes at first, then k-means sets the codebook
+    autoencoder_steps: 400  # trained without codes at first, then k-means sets the codebook
     autoencoder_noise: 0.05
-  min_log_scale: -1             # a floor under ln b, or null
-  straight_through: false       # the decoder sees hard codes, the encoder the relaxed gradient
+  min_log_scale: -2  # a floor under the likelihood's ln b, or null
 
 tokenize_images:
-  augment: false                # Listing 2; false is one centre crop an image
-  views: 1                      # augmented views an image
-  codes: argmax                 # or sampled: drawn afresh each epoch, with soft targets
-  sampled_top_k: 8              # how many codes a position keeps for that
+  augment: false  # Listing 2; false is one centre crop an image
+  views: 1  # augmented views an image
+  codes: argmax  # or sampled: drawn afresh each epoch, with soft targets
+  sampled_top_k: 8  # how many codes a position keeps for that
   batch_size: 128
-  shard_size: 2048              # images
+  shard_size: 2048  # images
   precision: auto
   loader_workers: 0
 
@@ -110,6 +111,7 @@ train_prior:
   keep_checkpoints: 2
   validate_every: 250
   validation_images: 1024
+  preview_captions: 8           # sampled into MLflow at each validation, on one rank
   log_every: 50
   loader_workers: 0
   start_from: null              # a trained model or checkpoint to fine-tune
@@ -140,7 +142,7 @@ train_prior:
   # Aids for little data. The paper has none of them.
   caption_dropout: 0.1          # the share of empty captions, which sample.guidance needs
   dropout: 0.0                  # on each resblock's output
-  code_noise: 0.0               # the share of input codes replaced by others from the same image
+  decay_steps: null             # a cosine decay of the rate to 0 over this many steps
   # Memory and traffic; see docs/scale.md.
   activation_checkpointing: false
   precision: auto               # auto, float32, bfloat16 or float16
@@ -162,25 +164,20 @@ train_prior:
     p_divisor: 4                # these keep P and Q below 16, where the 1-6-9 format ends
     q_divisor: 4
 
-train_bpe:
-  start_from: null  # an exported model whose BPE is reused unchanged, for fine-tuning
-  vocabulary_size: 2048  # at most; the 256 bytes are among them
-  min_count: 2  # a pair seen less often is not merged
-  max_words: 2000000  # different words counted at once, which bounds memory
-
 train_clip:
   model: ViT-B-32  # the open_clip architecture that `pretrained` belongs to
   pretrained: null  # a tag such as openai, or a file; null trains the small model below
+  start_from: null  # an exported model or a project whose small reranker is trained further
   width: 96  # of both towers; a multiple of 32
   image_layers: 2
   text_layers: 1
-  patches_per_side: 4
-  text_length: 15  # BPE tokens; longer captions are cut and counted
-  steps: 1200
-  batch_size: 128  # over all processes; each pair is contrasted with all the others
+  patches_per_side: 2
+  text_length: 13  # BPE tokens; longer captions are cut and counted
+  steps: 900
+  batch_size: 64  # over all processes; each pair is contrasted with all the others
   learning_rate: 2.0e-3
-  warmup_steps: 60
-  decay_steps: 1200  # the length of the cosine decay
+  warmup_steps: 50
+  decay_steps: 900  # the length of the cosine decay
   weight_decay: 0.2
   augment: false  # the prior's random crops, in place of the centre crop
   precision: auto  # or float32, bfloat16, float16
@@ -191,10 +188,15 @@ train_clip:
   log_every: 50
   loader_workers: 0
 
+prepare_evaluation:
+  captions: 256  # drawn from the test split; null takes all
+  images: 512  # at most this many test images are the reference; null takes all
+  sets: {}  # further sets by name, such as MS-COCO: see docs/evaluation.md
+
 sample:
   candidates: 32  # N, for each caption
   batch_size: 512  # images drawn at once, which sets memory whatever N is
-  temperature: 1.0
+  temperature: 1.0  # 0 always takes the likeliest code
   top_k: 0  # draw among the k likeliest codes; 0 is all
   top_p: 1.0  # draw among the likeliest codes that hold this much probability
   guidance: 1.0  # classifier-free; 1 is off, and more needs train_prior.caption_dropout
@@ -214,7 +216,42 @@ rerank:
   batch_size: 256  # images decoded and scored at once
   precision: auto
 
-prepare_evaluation:
-  captions: 256  # drawn from the test split; null takes all
-  images: 512  # at most this many test images are the reference; null takes all
-  sets: {}  # further sets by name, such as MS-COCO: see docs/evaluation.md
+find_overlap:
+  embedder: contrastive  # trained here on edited copies, or a timm model such as the one below
+  weights: null  # a file of the timm model's weights; null downloads them
+  feature_size: null  # the side at which the timm model sees images; null is its own
+  threshold: null  # the closeness from which an image is a copy; null calibrates it
+  miss_rate: 0.01  # the share of planted copies that a calibrated threshold may miss
+  planted_copies: 400
+  aligned: 16  # nearest candidates to align and correlate; 0 is the plain cosine, as in the paper
+  search: exact  # or faiss: approximate, for tens of millions of training images
+  steps: 500
+  batch_size: 64  # pairs of views
+  width: 16  # of the first convolution
+  learning_rate: 3.0e-3
+  decay_steps: 500  # the length of the cosine decay
+  training_images: 4000  # the sample that the contrastive model learns from, 5 kB each
+  validate_every: 100
+  checkpoint_every: 500
+  keep_checkpoints: 2
+  log_every: 25
+  loader_workers: 0
+
+evaluate:
+  features: timm/resnet18.a1_in1k  # or inception, which published figures use
+  weights: null  # a file of the extractor's weights; null downloads them
+  feature_size: 64  # the side at which a timm model sees images; null is its own
+  blur_radii: [0, 1, 2]  # the Gaussian's standard deviation, in pixels of data.image_size
+  batch_size: 128
+  splits: 10  # of the Inception Score
+  bootstrap: 50  # resamples behind each 95% interval; 0 gives none
+  clip: null  # the CLIP score's judge, as {model: ViT-L-14, pretrained: openai}; null is the reranker
+  baselines: {}  # other models' images, as {name: {source: FOLDER, set: held_out}}
+  statistics: {}  # pytorch-fid's .npz files to compare with too, as {set: FILE}
+
+distributed:                    # where the stages run; see docs/cluster.md
+  machines: 1                   # groups of ranks; PowerSGD works between them
+  processes_per_machine: 1      # one for each GPU; the prior is sharded over them
+  stage_machines: {}            # fewer machines for some stages, e.g. {train_dvae: 8}
+  launcher: null                # starts a command once on each machine; null keeps all ranks here
+  timeout_minutes: 30           # how long a rank waits for the others

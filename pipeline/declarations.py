@@ -78,6 +78,10 @@ def code_dependencies(root: Path, stage: str, params: Sequence[Any]) -> list[str
     return sorted(found, key=lambda path: (not path.startswith("stages/"), path))
 
 
+def _is_code(path: str) -> bool:
+    return path.startswith(CODE) or path.endswith(".py")
+
+
 def declare_imports(root: Path) -> None:
     yaml = YAML()
     yaml.indent(mapping=2, sequence=4, offset=2)
@@ -85,7 +89,7 @@ def declare_imports(root: Path) -> None:
     document = yaml.load(root / "dvc.yaml")
     for name, stage in document["stages"].items():
         if (root / "stages" / f"{name}.py").is_file():
-            data = [path for path in stage.get("deps") or [] if not path.startswith(CODE)]
+            data = [path for path in stage.get("deps") or [] if not _is_code(path)]
             stage["deps"] = data + code_dependencies(root, name, stage.get("params", []))
     yaml.dump(document, root / "dvc.yaml")
 

@@ -3,7 +3,7 @@
 import math
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -14,6 +14,7 @@ from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.distributed.launch import launch, under_torchrun
 from pipeline.distributed.world import World, join_world
 from pipeline.errors import TesseraError, user_errors
+from pipeline.runtime import keep_freed_memory, sole_writer, stop_with_supervisor
 from pipeline.tracking.tracker import Tracker, track_stage
 from pipeline.workspace import create_workspace, workspace_path
 
@@ -124,7 +125,11 @@ def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
         if any(key == declared or key.startswith(declared + ".") for declared in keys)
     }
     visible = cast("Params", DeclaredParams(params, keys, name))
-    with track_stage(name, root, values, enabled=world.is_main) as tracker:
+    keep_freed_memory()
+    with (
+        sole_writer(root, name) if world.is_main else nullcontext(),
+        track_stage(name, root, values, enabled=world.is_main) as tracker,
+    ):
         stage = Stage(name, root, visible, values, definition.get("deps", []), world, tracker)
         stage._begin()
         yield stage
@@ -134,10 +139,12 @@ def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
 def run(name: str, main: Callable[[Stage], None], parallel: bool = False) -> None:
     """Run a stage in the current folder; a `parallel` one on every rank that params ask for."""
     with user_errors():
+        stop_with_supervisor(under_torchrun())
         placement = load_params().distributed
         machines, shards = placement.machines_for(name), placement.processes_per_machine
         if parallel and machines * shards > 1 and not under_torchrun():
             launch(f"stages.{name}", machines, placement)
+            return
         with (
             join_world(shards, placement.timeout_minutes) as world,
             open_stage(name, Path(), world) as stage,

@@ -1,3 +1,6 @@
+# The paper's 12-billion-parameter model on 128 machines of 8 GPUs. Set data.source and
+# distributed.launcher; `tessera plan --profile paper` says what it needs.
+
 data:
   image_size: 256
 
@@ -14,9 +17,128 @@ filter_pairs:
 train_bpe:
   vocabulary_size: 16384
 
+train_dvae:
+  steps: 3000000
+  batch_size: 512  # 8 on each of 64 GPUs
+  checkpoint_every: 1000
+  validate_every: 5000
+  validation_images: 4096
+  log_every: 100
+  loader_workers: 4
+  precision: float16
+  augment: true
+  codes: 8192
+  width: 256
+  groups: 4
+  blocks_per_group: 2
+  decoder_stem_width: 128
+  pooling: max
+  relaxation_kernel: 1
+  likelihood: logit_laplace
+  kl_weight: 6.6
+  kl_weight_steps: 5000
+  temperature_start: 1.0
+  temperature_end: 0.0625
+  temperature_steps: 150000
+  temperature_curve: cosine
+  learning_rate_start: 1.0e-4
+  learning_rate_end: 1.25e-6
+  learning_rate_steps: 1200000
+  betas: [0.9, 0.999]
+  epsilon: 1.0e-8
+  weight_decay: 1.0e-4
+  average_decay: 0.999
+  patch_size: 1
+  branch_gain: null
+  cosine_codebook: null
+  min_log_scale: null
+
+tokenize_images:
+  augment: true
+  views: 2  # 430,000 updates of 1,024 see each of 250 million images about twice
+  codes: argmax
+  batch_size: 32
+  shard_size: 10000
+  precision: float16
+  loader_workers: 4
+
+train_prior:
+  steps: 430000
+  batch_size: 1024
+  accumulation_steps: 1
+  checkpoint_every: 1000
+  validate_every: 5000
+  validation_images: 8192
+  preview_captions: 0  # one GPU cannot hold the model
+  log_every: 100
+  loader_workers: 4
+  text_length: 256
+  width: 3968
+  layers: 64
+  heads: 62
+  attention: sparse
+  last_mask: convolutional
+  kernel: 11
+  pads: learned
+  text_loss_weight: 0.125
+  image_loss_weight: 0.875
+  bpe_dropout: 0.1
+  learning_rate: 4.5e-4
+  warmup_steps: 5000
+  plateau:  # the authors halved the rate by eye, five times
+    window: 10000
+    tolerance: 0.001
+    max_halvings: 5
+  betas: [0.9, 0.96]
+  epsilon: 1.0e-8
+  weight_decay: 4.5e-2
+  clip_norm: 4.0
+  variance_clip: 5.0
+  average_every: 25
+  average_decay: 0.99
+  caption_dropout: 0.0
+  dropout: 0.0
+  decay_steps: null
+  activation_checkpointing: true
+  precision: float16
+  master_weights: false
+  moments: 16bit
+  gradient_scaling:
+    mode: per_resblock
+    initial_log2: 13
+    min_log2: 7
+    max_log2: 24
+    doubling_steps: 1000
+    backoff_window: 125
+  compression:
+    rank: 896
+    q_policy: fixed
+    error_feedback: true
+    epsilon: 1.0e-6
+
 train_clip:
   model: ViT-B-32  # the paper does not say which CLIP it used
   pretrained: openai
+  width: 384  # this and the rest apply only with pretrained: null
+  image_layers: 8
+  text_layers: 6
+  patches_per_side: 8
+  text_length: 32
+  steps: 20000
+  batch_size: 1024
+  learning_rate: 5.0e-4
+  warmup_steps: 1000
+  decay_steps: 20000
+  weight_decay: 0.2
+  augment: true
+  validate_every: 5000
+  checkpoint_every: 1000
+  log_every: 100
+  loader_workers: 4
+
+prepare_evaluation:  # add MS-COCO and CUB under `sets`, as docs/evaluation.md shows
+  captions: 30000
+  images: 50000
 
 sample:
   candidates: 512
@@ -34,3 +156,31 @@ sample:
 rerank:
   keep: 8
   batch_size: 32
+
+find_overlap:  # the paper gives no sizes for this model, and sets the threshold by eye
+  embedder: contrastive
+  planted_copies: 2000
+  aligned: 0
+  search: exact
+  steps: 20000
+  batch_size: 1024
+  width: 64
+  learning_rate: 2.0e-3
+  decay_steps: 20000
+  training_images: 100000
+  validate_every: 5000
+  checkpoint_every: 1000
+  log_every: 100
+
+evaluate:
+  features: inception
+  feature_size: null
+  blur_radii: [0, 1, 2, 4, 8]
+  batch_size: 64
+  splits: 10
+  bootstrap: 100
+
+distributed:
+  machines: 128
+  processes_per_machine: 8
+  stage_machines: {train_dvae: 8}

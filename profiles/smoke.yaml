@@ -1,4 +1,5 @@
 # Small enough for tests: every stage runs, and nothing learns much.
+
 seed: 0
 
 data:
@@ -11,6 +12,9 @@ filter_pairs:
   hold_out: [green heart, purple circle]
   shard_size: 128
 
+train_bpe:
+  vocabulary_size: 384
+
 train_dvae:
   steps: 60
   batch_size: 8
@@ -20,8 +24,9 @@ train_dvae:
   log_every: 10
   loader_workers: 0
   codes: 32
-  width: 8
-  groups: 3
+  width: 16
+  groups: 2
+  patch_size: 2
   blocks_per_group: 1
   decoder_stem_width: 16
   kl_weight: 1.0
@@ -47,6 +52,7 @@ train_prior:
   checkpoint_every: 10
   validate_every: 15
   validation_images: 32
+  preview_captions: 2
   log_every: 5
   loader_workers: 0
   text_length: 12
@@ -60,9 +66,6 @@ train_prior:
     window: 10
   average_every: 2
   average_decay: 0.5
-
-train_bpe:
-  vocabulary_size: 384
 
 train_clip:
   pretrained: null
@@ -84,6 +87,10 @@ train_clip:
   log_every: 5
   loader_workers: 0
 
+prepare_evaluation:
+  captions: 12
+  images: 24
+
 sample:
   candidates: 4
   batch_size: 16
@@ -99,6 +106,24 @@ rerank:
   batch_size: 16
   precision: float32
 
-prepare_evaluation:
-  captions: 12
-  images: 24
+find_overlap:
+  embedder: contrastive
+  planted_copies: 40
+  aligned: 8
+  steps: 10
+  batch_size: 16
+  width: 4
+  decay_steps: 10
+  training_images: 64
+  validate_every: 5
+  checkpoint_every: 10
+  log_every: 5
+
+evaluate:
+  features: timm/resnet18.a1_in1k
+  weights: null
+  feature_size: 32
+  blur_radii: [0, 1]
+  batch_size: 32
+  splits: 2
+  bootstrap: 10

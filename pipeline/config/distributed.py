@@ -4,8 +4,8 @@ from pipeline.config.base import Count, Positive, Section
 
 
 class DistributedParams(Section):
-    machines: Count = 128
-    processes_per_machine: Count = 8
+    machines: Count = 1
+    processes_per_machine: Count = 1
     stage_machines: dict[str, Count] = {}
     launcher: str | None = None
     timeout_minutes: Positive = 30

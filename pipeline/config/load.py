@@ -1,8 +1,9 @@
 """Read params.yaml into typed sections, or say which key is wrong and how to mend it."""
 
+import copy
 import importlib
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -22,10 +23,15 @@ def _schema() -> "type[Params]":
     return cast("type[Params]", importlib.import_module("pipeline.config.schema").Params)
 
 
+@lru_cache(maxsize=16)
+def _parse(text: str) -> Any:
+    return YAML(typ="safe", pure=True).load(text)
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
     """YAML 1.2, as DVC reads it: `1e-6` is a number."""
     try:
-        content = YAML(typ="safe", pure=True).load(path.read_text(encoding="utf-8-sig"))
+        content = copy.deepcopy(_parse(path.read_text(encoding="utf-8-sig")))
     except FileNotFoundError:
         raise TesseraError(
             f"there is no {path.name} in {path.parent.resolve()}. "

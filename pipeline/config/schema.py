@@ -8,7 +8,9 @@ from pipeline.config.base import Natural, Section
 from pipeline.config.combinations import check_combinations
 from pipeline.config.data import DataParams
 from pipeline.config.distributed import DistributedParams
+from pipeline.config.evaluate import EvaluateParams
 from pipeline.config.filter_pairs import FilterPairsParams
+from pipeline.config.find_overlap import FindOverlapParams
 from pipeline.config.prepare_evaluation import PrepareEvaluationParams
 from pipeline.config.rerank import RerankParams
 from pipeline.config.sample import SampleParams
@@ -23,15 +25,17 @@ class Params(Section):
     seed: Natural = 0
     data: DataParams = DataParams()
     filter_pairs: FilterPairsParams = FilterPairsParams()
-    distributed: DistributedParams = DistributedParams()
+    train_bpe: TrainBpeParams = TrainBpeParams()
     train_dvae: TrainDvaeParams = TrainDvaeParams()
     tokenize_images: TokenizeImagesParams = TokenizeImagesParams()
     train_prior: TrainPriorParams = TrainPriorParams()
-    train_bpe: TrainBpeParams = TrainBpeParams()
     train_clip: TrainClipParams = TrainClipParams()
+    prepare_evaluation: PrepareEvaluationParams = PrepareEvaluationParams()
     sample: SampleParams = SampleParams()
     rerank: RerankParams = RerankParams()
-    prepare_evaluation: PrepareEvaluationParams = PrepareEvaluationParams()
+    find_overlap: FindOverlapParams = FindOverlapParams()
+    evaluate: EvaluateParams = EvaluateParams()
+    distributed: DistributedParams = DistributedParams()
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

@@ -15,6 +15,7 @@ from pipeline.config.base import (
     Share,
     Training,
 )
+from pipeline.prior.shape import PriorShape
 
 
 class PlateauParams(Section):
@@ -49,12 +50,18 @@ class Compression(Section):
     p_divisor: Positive = 4
     q_divisor: Positive = 4
 
+    def shard_rank(self, shards: int, rows: int, columns: int) -> int:
+        """Each GPU takes its part of the rank, up to the full rank of its shard."""
+        assert self.rank is not None
+        return min(self.rank // shards, rows, columns)
+
 
 class TrainPriorParams(Training):
     steps: Natural = 430_000
     batch_size: Count = 1024
     accumulation_steps: Count = 1
     validation_images: Count = 8192
+    preview_captions: Natural = 0
     start_from: str | None = None
 
     text_length: Count = 256
@@ -71,11 +78,11 @@ class TrainPriorParams(Training):
     bpe_dropout: Share = 0.1
     caption_dropout: Decay = 0.0
     dropout: Decay = 0.0
-    code_noise: Decay = 0.0
 
     learning_rate: Positive = 4.5e-4
     warmup_steps: Natural = 5000
     plateau: PlateauParams = PlateauParams()
+    decay_steps: Count | None = None
     betas: tuple[Decay, Decay] = (0.9, 0.96)
     epsilon: Positive = 1e-8
     weight_decay: NonNegative = 4.5e-2
@@ -90,6 +97,10 @@ class TrainPriorParams(Training):
     moments: Literal["16bit", "float32"] = "16bit"
     gradient_scaling: GradientScaling = GradientScaling()
     compression: Compression = Compression()
+
+    def shape(self, text_vocabulary: int, codes: int, grid: int) -> PriorShape:
+        own = self.model_dump(include=set(PriorShape.__dataclass_fields__))
+        return PriorShape(text_vocabulary=text_vocabulary, codes=codes, grid=grid, **own)
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:

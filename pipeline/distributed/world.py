@@ -1,6 +1,7 @@
 """The processes that share a stage's work. One process is a world too, and needs no torch."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     import torch
 
 T = TypeVar("T")
+LOST_PEER = 75  # the exit status of a rank that is sound itself
+LOST_PEER_SIGNS = ("closed by peer", "reset by peer", "Broken pipe", "remote process exited")
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,13 @@ def join_world(shards: int, timeout_minutes: float) -> Iterator[World]:
         torch.cuda.set_device(world.device)
         backend = "cpu:gloo,cuda:nccl"
     dist.init_process_group(backend, timeout=timedelta(minutes=timeout_minutes))
-    yield world
+    try:
+        yield world
+    except RuntimeError as error:
+        if not any(sign in str(error) for sign in LOST_PEER_SIGNS):
+            raise
+        print(f"rank {world.rank} stops, since another rank is gone.", file=sys.stderr)
+        raise SystemExit(LOST_PEER) from None
     # Not on failure: leaving at once is what lets torchrun end the other ranks.
     world.barrier()
     dist.destroy_process_group()

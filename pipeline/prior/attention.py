@@ -143,7 +143,9 @@ def _windows(mask: Mask, fused: bool, device: torch.device, dtype: torch.dtype) 
     queries = (order.T if mask.kind == "column" else order).reshape(-1, rows * mask.grid)
     allowed = mask.among_image()[queries]
     seen = allowed.any(1)
-    window = min(-(-int(seen.sum(1).max()) // 8) * 8, mask.grid**2)  # GPU kernels want multiples of 8
+    window = min(
+        -(-int(seen.sum(1).max()) // 8) * 8, mask.grid**2
+    )  # GPU kernels want multiples of 8
     keys = np.argsort(~seen, axis=1, kind="stable")[:, :window]
     inside = np.take_along_axis(allowed, keys[:, None], axis=2)
     with torch.inference_mode(False):

@@ -47,7 +47,10 @@ class Prior(nn.Module):
         self.resblocks: list[Resblock] = []
         for kind in shape.masks:
             mask = Mask(kind, shape.text_length, shape.grid, shape.kernel)
-            self.resblocks += [AttentionBlock(shape.width, shape.heads, mask), MlpBlock(shape.width)]
+            self.resblocks += [
+                AttentionBlock(shape.width, shape.heads, mask),
+                MlpBlock(shape.width),
+            ]
         self.blocks = nn.ModuleList(self.resblocks)
         self.norm = nn.LayerNorm(shape.width)
         # Nothing precedes the first word, so its state is a constant and needs no position.

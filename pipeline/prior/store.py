@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
+from pipeline import checkpoint
 from pipeline.distributed.world import World
 from pipeline.errors import TesseraError
 from pipeline.prior.model import Prior
 from pipeline.prior.shape import PriorShape
-from pipeline import checkpoint
 from pipeline.weights import read_description, read_tensors
 
 

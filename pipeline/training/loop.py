@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -13,13 +13,13 @@ from typing import Any
 
 import torch
 
+from pipeline import checkpoint
 from pipeline.config.base import Training
 from pipeline.errors import TesseraError
+from pipeline.prefetch import prefetched
 from pipeline.progress import progress
 from pipeline.seeds import derive_seed
 from pipeline.stage import Stage
-from pipeline import checkpoint
-from pipeline.prefetch import prefetched
 
 MAX_NONFINITE_STEPS = 2000
 
@@ -71,13 +71,16 @@ class History:
         return means
 
 
-def train(task: Task, params: Training, stage: Stage, **identity: Any) -> History:
+def train(
+    task: Task, params: Training, stage: Stage, ignore: Sequence[str] = (), **identity: Any
+) -> History:
     """Train to `params.steps`, from the newest checkpoint made under the same params and inputs.
 
     Writes metrics/<stage>_curve.csv and metrics/<stage>_validation.csv. `identity` names inputs
-    that DVC does not track, such as the fingerprint of starting weights.
+    that DVC does not track, such as the fingerprint of starting weights. `ignore` names further
+    keys of the section that leave the updates as they are.
     """
-    loop_keys = [f"{stage.name}.{key}" for key in Training.model_fields]
+    loop_keys = [f"{stage.name}.{key}" for key in [*Training.model_fields, *ignore]]
     workspace = stage.workspace(ignore=[*loop_keys, "distributed"], **identity)
     stage.tracker.continue_from(workspace)
     start, history = _resume(task, params, stage, workspace)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pipeline.errors import TesseraError
 from pipeline.checkpoint import RECORD
+from pipeline.errors import TesseraError
 from pipeline.weights import DESCRIPTION
 
 

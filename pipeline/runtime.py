@@ -1,0 +1,55 @@
+"""The care of a stage's process: its allocator, its lock, and its end if DVC or torchrun dies."""
+
+import ctypes
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from pipeline.tracking.processes import find_dvc, is_alive
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+WATCH_SECONDS = 0.25
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large blocks back to the system, and faulting them in again can halve a step."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(M_TRIM_THRESHOLD, 1 << 30)
+
+
+def stop_with_supervisor(under_torchrun: bool) -> None:
+    """`kill -9` of DVC or torchrun does not reach their children, so these send themselves SIGTERM."""
+    parent, dvc = os.getppid(), find_dvc()
+    if dvc is None and not under_torchrun:
+        return
+
+    def watch() -> None:
+        while os.getppid() == parent and (dvc is None or is_alive(dvc[0])):
+            time.sleep(WATCH_SECONDS)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def sole_writer(root: Path, stage: str) -> Iterator[None]:
+    """Wait for an earlier run of the stage that may still be writing its checkpoint."""
+    (root / "checkpoints").mkdir(exist_ok=True)
+    lock = FileLock(root / "checkpoints" / f"{stage}.lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        print(f"Waiting for another run of {stage} in this folder to end.", flush=True)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

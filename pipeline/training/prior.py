@@ -1,0 +1,171 @@
+"""Stage two: learning the prior (section 2.2 and appendix B.2)."""
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pipeline.config.train_prior import TrainPriorParams
+from pipeline.data.bpe import Bpe
+from pipeline.data.tokens import TokenSplit, read_index
+from pipeline.distributed.mesh import build_mesh
+from pipeline.distributed.world import World
+from pipeline.errors import TesseraError
+from pipeline.prior.model import Batch, initial_weights
+from pipeline.prior.shape import PriorShape
+from pipeline.prior.store import describe_prior, prior_weights
+from pipeline.seeds import derive_seed
+from pipeline.tracking.tracker import Tracker
+from pipeline.training import prior_monitor
+from pipeline.training.averaging import IterateAverage
+from pipeline.training.batches import Order
+from pipeline.training.loop import Task
+from pipeline.training.prior_batches import HeldOut, TrainingBatches
+from pipeline.training.prior_update import PriorUpdater
+from pipeline.training.schedules import Plateau, anneal, warm_up
+from pipeline.training.starting_weights import check_same_shape, locate_model
+from pipeline.weights import save_model
+
+
+class PriorTask(Task):
+    def __init__(
+        self,
+        params: TrainPriorParams,
+        tokens: Path,
+        bpe: Bpe,
+        dvae: Path,
+        seed: int,
+        world: World,
+        tracker: Tracker,
+    ) -> None:
+        self.params, self.tokens, self.bpe, self.dvae = params, tokens, bpe, dvae
+        self.world, self.tracker = world, tracker
+        index = read_index(tokens)
+        self.shape = params.shape(bpe.vocabulary_size, index["codes"], index["grid"])
+        self.description = {
+            "shape": asdict(self.shape),
+            "dvae": index["dvae"],
+            "bpe": bpe.fingerprint,
+            "caption_dropout": params.caption_dropout,
+        }
+        self.updater = PriorUpdater(self.shape, params, build_mesh(world), seed)
+        self.model = self.updater.model
+        self.origin = self._load_starting_weights(seed)
+        self.average = IterateAverage(self.model.weights, params.average_decay, on_host=True)
+        self.plateau = Plateau()
+        images = TokenSplit(tokens, "train")
+        order = Order(len(images), params.batch_size, derive_seed(seed, "prior"), world)
+        self.batches = TrainingBatches(images, order, bpe, params)
+
+    def _load_starting_weights(self, seed: int) -> str | None:
+        if self.params.start_from is None:
+            self.model.load(initial_weights(self.model.prior, derive_seed(seed, "prior")))
+            return None
+        folder = locate_model(self.params.start_from, "prior")
+        found = describe_prior(folder)
+        for part, fix in (("dvae", " with train_dvae.steps: 0"), ("bpe", "")):
+            if found[part] != self.description[part]:
+                raise TesseraError(
+                    f"train_prior.start_from was trained with {part} {found[part]}, and this "
+                    f"project's is {self.description[part]}. Set train_{part}.start_from to the "
+                    f"same export{fix}."
+                )
+        check_same_shape("prior", asdict(PriorShape(**found["shape"])), asdict(self.shape))
+        self.model.load(prior_weights(folder))
+        return str(found["fingerprint"])
+
+    def learning_rate(self, step: int) -> float:
+        params = self.params
+        rate = params.learning_rate * warm_up(step, params.warmup_steps) / 2**self.plateau.halvings
+        return rate if params.decay_steps is None else anneal(step, rate, 0, params.decay_steps)
+
+    def update(self, batch: tuple[list[Batch], int], step: int) -> dict[str, float]:
+        params, (batches, cut), rate = self.params, batch, self.learning_rate(step)
+        measure = self.world.is_main and (step + 1) % params.log_every == 0
+        metrics = self.updater.update(batches, step, rate, measure)
+        if step >= params.warmup_steps and math.isfinite(metrics["loss"]):
+            self.plateau.observe(metrics["loss"], **params.plateau.model_dump())
+        if (step + 1) % params.average_every == 0:
+            self.average.update()
+        cut_share = int(self.world.sum(torch.tensor(cut))) / params.batch_size
+        return metrics | {"learning_rate": rate, "captions_cut": cut_share}
+
+    def diagnostics(self, step: int) -> dict[str, float]:
+        scales, exponents = self.updater.scales, self.updater.exchange.exponents
+        if scales is None or not exponents:
+            return {}
+        return prior_monitor.scaling_figures(scales.values(), exponents)
+
+    def validate(self, step: int) -> dict[str, float]:
+        with self.average.applied():
+            losses = self.held_out_losses("val")
+            self._log_preview(step)
+        if exponents := self.updater.exchange.exponents:
+            self.tracker.log_image(
+                "gradient_exponents", prior_monitor.exponent_map(exponents), step
+            )
+        return losses
+
+    def held_out_losses(self, split: str) -> dict[str, float]:
+        """In nats a token, on at most `validation_images` images."""
+        held_out = self._held_out(split, self.params.validation_images)
+        text, image, text_count, image_count, cut = self._sums(held_out, wrong=False)
+        wrong = self._sums(held_out, wrong=True)[1]
+        return {
+            f"{split}_image_loss": image / image_count,
+            f"{split}_text_loss": text / max(1, text_count),
+            f"{split}_image_loss_wrong_caption": wrong / image_count,
+            f"{split}_captions_cut": cut / len(held_out),
+        }
+
+    @torch.no_grad()
+    def _sums(self, held_out: HeldOut, wrong: bool) -> list[float]:
+        prior, totals = self.model.prior.eval(), torch.zeros(5, dtype=torch.float64)
+        size = self.params.batch_size // (self.world.size * self.params.accumulation_steps)
+        for batch, cut in held_out.batches(size, self.world, wrong):
+            losses = prior(batch.to(self.world.device)).tolist()
+            if cut is not None:
+                counts = [len(batch.text_targets), batch.codes.numel(), cut]
+                totals += torch.tensor([*losses, *counts], dtype=torch.float64)
+        prior.train()
+        return list(self.world.sum(totals).tolist())
+
+    def _held_out(self, split: str, limit: int) -> HeldOut:
+        return HeldOut(TokenSplit(self.tokens, split), self.bpe, self.shape.text_length, limit)
+
+    def _log_preview(self, step: int) -> None:
+        if not self.params.preview_captions or self.world.rank >= self.world.shards:
+            return
+        weights = [pair for pair in self.model.whole_weights() if self.world.is_main]
+        if self.world.is_main:
+            held_out = self._held_out("val", self.params.preview_captions)
+            captions = [held_out.caption(number) for number in range(len(held_out))]
+            image = prior_monitor.preview(
+                self.shape, weights, self.bpe, self.dvae, captions, self.updater.dtype
+            )
+            self.tracker.set_tags({"preview_captions": " | ".join(captions)})
+            self.tracker.log_image("samples", image, step)
+
+    def save(self, folder: Path) -> None:
+        """The first machine gathers the weights one at a time, and its first rank writes them."""
+        if self.world.is_main:
+            save_model(folder, "prior", self.model.whole_weights(), self.description)
+        elif self.world.rank < self.world.shards:
+            for _ in self.model.whole_weights():
+                pass
+
+    def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+        tensors, scalars = self.updater.state()
+        return tensors | self.updater.group("average", self.average.tensors()), {
+            **scalars,
+            "averaged": self.average.count,
+            "plateau": asdict(self.plateau),
+            "description": self.description,
+        }
+
+    def restore(self, tensors: dict[str, torch.Tensor], scalars: dict[str, Any]) -> None:
+        self.updater.restore(tensors, scalars)
+        self.average.count = scalars["averaged"]
+        self.plateau = Plateau(**scalars["plateau"])

@@ -1,0 +1,134 @@
+"""One update of the prior on any mesh (sections 2.2, 2.4 and 2.5), and the state that it needs."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from pipeline.checkpoint import OPTIONAL
+from pipeline.config.train_prior import TrainPriorParams
+from pipeline.distributed.exchange import GradientExchange, Verdict, matrices_by_resblock
+from pipeline.distributed.mesh import Mesh
+from pipeline.distributed.powersgd import PowerSgd
+from pipeline.distributed.reduction import PlainReducer, Reducer
+from pipeline.distributed.sharding import ShardedPrior, local
+from pipeline.numerics.adamw import AdamW
+from pipeline.numerics.gradient_scaling import GradientScales
+from pipeline.precision import resolve_precision
+from pipeline.prior.model import Batch
+from pipeline.prior.shape import PriorShape
+
+
+class PriorUpdater:
+    """Fill `model` with weights before the first update."""
+
+    def __init__(self, shape: PriorShape, params: TrainPriorParams, mesh: Mesh, seed: int) -> None:
+        self._params, self._mesh, self._world = params, mesh, mesh.world
+        self.dtype = resolve_precision(params.precision, mesh.world.device)
+        half = self.dtype == torch.float16
+        storage = torch.float16 if half and not params.master_weights else torch.float32
+        self.model = ShardedPrior(shape, mesh, self.dtype, storage)
+        prior = self.model.prior
+        for block in prior.resblocks:
+            block.recompute, block.dropout = params.activation_checkpointing, params.dropout
+        self.scales = None
+        if half:
+            self.scales = GradientScales(params.gradient_scaling, 2 * shape.layers, mesh.world.size)
+        self.optimizer = AdamW(
+            self.model.weights,
+            prior.matrices() if params.moments == "16bit" else (),
+            params.betas,
+            params.epsilon,
+            params.weight_decay,
+            params.variance_clip,
+        )
+        self._matrices = matrices_by_resblock(self.model)
+        self.reducers = [self._reducer(names, seed) for names in self._matrices]
+        self.exchange = GradientExchange(self.model, self.reducers)
+
+    def _reducer(self, names: list[str], seed: int) -> Reducer:
+        params, mesh = self._params, self._mesh
+        if params.compression.rank is not None:
+            return PowerSgd([self.model.weights[n] for n in names], params.compression, mesh, seed)
+        if self.scales is None:
+            return PlainReducer(mesh.between, torch.float32, 1.0)
+        divisor = params.gradient_scaling.divisor or math.sqrt(mesh.world.machines)
+        return PlainReducer(mesh.between, torch.float16, divisor)
+
+    def update(
+        self, batches: Sequence[Batch], step: int, rate: float, measure: bool = False
+    ) -> dict[str, float]:
+        """`batches` are this rank's accumulation steps. `measure` counts gradient exponents."""
+        own = [sum(len(b.text_targets) for b in batches), sum(b.codes.numel() for b in batches)]
+        counts = [max(1, count) for count in self._world.sum(torch.tensor(own)).tolist()]
+        verdict = self.exchange.verdict(self.backward(batches, counts, step, measure).tolist())
+        self.apply(verdict, step, rate)
+        text, image = (total / count for total, count in zip(verdict.totals, counts, strict=True))
+        return {
+            "loss": self._params.text_loss_weight * text + self._params.image_loss_weight * image,
+            "text_loss": text,
+            "image_loss": image,
+            "gradient_norm": verdict.norm,
+            "skipped": float(verdict.norm == math.inf),
+        }
+
+    def backward(
+        self, batches: Sequence[Batch], counts: Sequence[int], step: int, measure: bool = False
+    ) -> torch.Tensor:
+        """Each loss is divided by its token count over all ranks, as guideline 3 has it."""
+        params, prior, device = self._params, self.model.prior, self._world.device
+        if self.scales is not None:
+            for block, scale in zip(prior.resblocks, self.scales.values(), strict=True):
+                block.gradient_scale = scale
+        shares = [params.text_loss_weight / counts[0], params.image_loss_weight / counts[1]]
+        weights, totals = torch.tensor(shares, device=device), torch.zeros(2, device=device)
+        self.exchange.begin(step, len(batches), measure and self.scales is not None)
+        for batch in batches:
+            sums = prior(batch.to(device))
+            (sums * weights).sum().backward()
+            totals += sums.detach()
+        return self.exchange.settle(totals)
+
+    def apply(self, verdict: Verdict, step: int, rate: float) -> None:
+        gradients = self.exchange.gradients(verdict)
+        if verdict.norm == math.inf:
+            for _ in gradients:  # the error buffers are still brought up to date
+                pass
+        elif verdict.norm > self._params.clip_norm:
+            factor = self._params.clip_norm / verdict.norm
+            self.optimizer.step(((name, g * factor) for name, g in gradients), rate)
+        else:
+            self.optimizer.step(gradients, rate)
+        if self.scales is not None:
+            self.scales.update(verdict.overflowed, step)
+
+    def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+        """Named and shaped as the whole model's tensors, so that any mesh can load them."""
+        tensors = {
+            **self.group("weight", self.model.weights),
+            **self.group("mean", self.optimizer.means),
+            **self.group("variance", self.optimizer.variances),
+        }
+        for names, reducer in self._compressors():
+            tensors |= self.group("error", dict(zip(names, reducer.summed_errors(), strict=True)))
+            if reducer.warm_q is not None:
+                place = f"{self._mesh.shard}-of-{self._world.shards}"
+                tensors[f"{OPTIONAL}q.{place}.{names[0]}"] = reducer.warm_q
+        scales = self.scales and self.scales.state()
+        return tensors, {"updates": self.optimizer.count, "scales": scales}
+
+    def restore(self, tensors: Mapping[str, torch.Tensor], scalars: Mapping[str, Any]) -> None:
+        self.optimizer.count = scalars["updates"]
+        if self.scales is not None and scalars["scales"] is not None:
+            self.scales.restore(scalars["scales"])
+        for names, reducer in self._compressors():
+            reducer.share_errors([local(tensors[f"error.{name}"]) for name in names])
+
+    def group(self, prefix: str, tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        return {f"{prefix}.{name}": part for name, part in self.model.as_parts(tensors).items()}
+
+    def _compressors(self) -> Iterator[tuple[list[str], PowerSgd]]:
+        for names, reducer in zip(self._matrices, self.reducers, strict=True):
+            if isinstance(reducer, PowerSgd):
+                yield names, reducer
