@@ -55,6 +55,12 @@ class TrainDvaeParams(Training):
     weight_decay: NonNegative = 1e-4
     average_decay: Decay = 0.999
 
+    patch_size: Count = 1
+    branch_gain: Positive | None = None
     cosine_codebook: CosineCodebook | None = None
     min_log_scale: float | None = None
-    straight_through: bool = False
+
+    @property
+    def downsampling(self) -> int:
+        """Pixels along one side of a grid position."""
+        return self.patch_size << (self.groups - 1)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from pipeline import files
+from pipeline.errors import TesseraError
 
 INDEX = "tokens.json"
 VERSION = 1
@@ -88,8 +89,13 @@ def _part_path(folder: Path, number: int, part: str) -> Path:
 def _open_shard(folder: Path, number: int, written: int) -> dict[str, np.ndarray]:
     """`written` keeps a rewritten folder from being served out of the cache."""
     paths = {p: _part_path(folder, number, p) for p in ("captions", "offsets", "codes", "shares")}
-    return {
-        part: np.asarray(np.load(path, mmap_mode="r"))
-        for part, path in paths.items()
-        if part != "shares" or path.exists()
-    }
+    return {part: _map(path) for part, path in paths.items() if part != "shares" or path.exists()}
+
+
+def _map(path: Path) -> np.ndarray:
+    try:
+        return np.asarray(np.load(path, mmap_mode="r"))
+    except (FileNotFoundError, EOFError, ValueError):
+        raise TesseraError(
+            f"{path} is missing or cut short. Run `dvc repro tokenize_images`."
+        ) from None

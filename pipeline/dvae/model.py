@@ -37,8 +37,7 @@ class DiscreteVAE(nn.Module):
                 f"not {images.dtype} of shape {tuple(images.shape)}."
             )
         mapped = map_pixels(images.to(self.device)).to(dtype)
-        output = self.encoder(mapped.contiguous(memory_format=torch.channels_last))
-        output = output.permute(0, 2, 3, 1)
+        output = self.encoder(mapped).permute(0, 2, 3, 1)
         return output if self.codebook is None else F.normalize(output, dim=-1)
 
     def logits(self, images: torch.Tensor, dtype: torch.dtype = torch.float32) -> torch.Tensor:

@@ -28,10 +28,10 @@ CLASSES = (
     "torch.nn.modules.pooling.MaxPool2d",
     "torch.nn.modules.upsampling.Upsample",
 )
-RENAMES = (
+RENAMES: tuple[tuple[str, Any], ...] = (
     (r"^blocks\.input\.", "stem."),
     (r"^blocks\.output\.conv\.", "head."),
-    (r"^blocks\.(group_\d+)\.", r"body.\1_"),
+    (r"^blocks\.group_(\d+)\.block_(\d+)", lambda m: f"groups.{int(m[1]) - 1}.{int(m[2]) - 1}"),
     (r"\.id_path\.", ".skip."),
     *((rf"\.res_path\.conv_{index + 1}\.", f".convs.{index}.") for index in range(4)),
     (r"\.w$", ".weight"),
@@ -82,16 +82,14 @@ def load_openai_dvae(encoder: Path, decoder: Path, image_size: int) -> DiscreteV
     if image_size % (1 << (GROUPS - 1)):
         raise TesseraError(f"data.image_size is {image_size}; OpenAI's dVAE needs a multiple of 8.")
     weights = _read(encoder, "Encoder") | _read(decoder, "Decoder")
-    first_group = [
-        name.split(".")[2] for name in weights if name.startswith("encoder.body.group_1")
-    ]
+    first_group = {name.split(".")[3] for name in weights if name.startswith("encoder.groups.0.")}
     try:
         shape = DvaeShape(
             image_size=image_size,
             codes=len(weights["encoder.head.bias"]),
             width=len(weights["encoder.stem.bias"]),
             groups=GROUPS,
-            blocks_per_group=len(set(first_group)),
+            blocks_per_group=len(first_group),
             decoder_stem_width=len(weights["decoder.stem.bias"]),
         )
         dvae = DiscreteVAE(shape)

@@ -134,9 +134,6 @@ class DvaeTask(DataParallelTask):
         else:
             logits = self.dvae.logits(images, self.dtype)
             weights = relaxed_sample(logits, gumbel_noise(logits), self.temperature(step))
-            if self.params.straight_through:
-                hard = torch.zeros_like(weights).scatter_(-1, weights.argmax(-1, True), 1.0)
-                weights = weights + (hard - weights).detach()
             statistics = self.dvae.statistics_of_weights(weights, self.dtype)
             kl = kl_per_value(logits, images).mean()
         reconstruction = -self.likelihood.log_density(images, statistics).mean()
@@ -193,7 +190,9 @@ class DvaeTask(DataParallelTask):
     def _count(self, split: str, at_most: int) -> int:
         return min(at_most, len(Split(self.data, split)))
 
-    def _crops(self, split: str, at_most: int, world: World | None = None) -> Iterator[torch.Tensor]:
+    def _crops(
+        self, split: str, at_most: int, world: World | None = None
+    ) -> Iterator[torch.Tensor]:
         """This rank's share of images spread evenly over a split, in batches."""
         images, count = Split(self.data, split), self._count(split, at_most)
         own = (world or self.world).share(count)
