@@ -2,10 +2,13 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -39,3 +42,13 @@ def serving(*words, cwd=None):
             yield process, re.search(r"http://\S+", process.stdout.readline())[0]
         finally:
             process.terminate()
+
+
+def wait_for(address, seconds=300):
+    parts = urlsplit(address)
+    for _ in range(seconds * 5):
+        with socket.socket() as probe:
+            if probe.connect_ex((parts.hostname, parts.port)) == 0:
+                return
+        time.sleep(0.2)
+    pytest.fail(f"nothing listens at {address}")

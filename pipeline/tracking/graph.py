@@ -7,6 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ruamel.yaml import YAML, YAMLError
+
 from pipeline import files
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.declarations import CODE
@@ -21,10 +23,18 @@ class Outcome:
     record: str | None
 
 
+def _stages_in(path: Path) -> dict[str, Any]:
+    """With the C parser: these files are long, and every stage reads them."""
+    try:
+        return dict(YAML(typ="safe").load(path)["stages"])
+    except (YAMLError, KeyError, TypeError):  # DVC reports a damaged file, and better
+        return {}
+
+
 class StageGraph:
     def __init__(self, root: Path) -> None:
         self.root = root
-        self.stages: dict[str, Any] = read_yaml(root / "dvc.yaml")["stages"]
+        self.stages: dict[str, Any] = _stages_in(root / "dvc.yaml")
         self.params = flatten(load_params(root / "params.yaml").model_dump(mode="json"))
 
     def parents(self, stage: str) -> list[str]:
@@ -110,7 +120,7 @@ class StageGraph:
     @cached_property
     def _lock(self) -> dict[str, Any]:
         path = self.root / "dvc.lock"
-        return read_yaml(path).get("stages", {}) if path.exists() else {}
+        return _stages_in(path) if path.exists() else {}
 
     def _is_locked_as_it_stands(self, stage: str) -> bool:
         if stage not in self._lock:

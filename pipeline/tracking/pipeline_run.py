@@ -56,7 +56,13 @@ class PipelineRun:
         whole = self._targets == [] or LAST_STAGE in (self._targets or [])
         if not whole or LAST_STAGE not in self._graph.stages:
             return False
-        return stage in self._graph.lineage([LAST_STAGE])[:-1]
+        return stage != LAST_STAGE
+
+    def another_stage_follows(self, stage: str) -> bool:
+        """After `stage` has finished: whether DVC has more to run, which can do the sending."""
+        if self._targets is None or self.record.header.complete:
+            return False
+        return bool(self._targets) or self.last_stage_follows(stage)
 
     def require_last_stage(self) -> None:
         """DVC would skip it if this stage's output came out the same as before."""

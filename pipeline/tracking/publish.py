@@ -1,5 +1,6 @@
 """Send to MLflow whatever the journal holds and the store lacks. Safe to cut short and repeat."""
 
+import gc
 import signal
 import sys
 import threading
@@ -191,6 +192,7 @@ def keep_publishing(root: Path, stop: threading.Event) -> None:
 def _serve_a_courier(root: Path) -> None:
     # Ctrl-C reaches the stage too, which then asks for a last round to record the interruption.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(100_000)  # importing MLflow makes many objects and little garbage
     stop = threading.Event()
 
     def wait_for_the_stage() -> None:

@@ -194,5 +194,5 @@ def record_stage(name: str, root: Path, params: Mapping[str, Any]) -> Iterator[T
         if under_dvc():
             courier.finish()
         raise
-    if courier.started or (under_dvc() and not row.last_stage_follows(name)):
+    if courier.started or (under_dvc() and not row.another_stage_follows(name)):
         courier.finish()

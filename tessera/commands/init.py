@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pipeline.config.load import overlay, parse_params
 from pipeline.config.profiles import DEMO, demo_file
+from pipeline.data.sources.paths import is_pattern
 from pipeline.errors import TesseraError
 from tessera.template import CODE_ROOT, profile_content, template_root
 from tessera.yaml_edit import rewrite
@@ -47,8 +48,8 @@ def _source(given: str, folder: Path) -> str:
     if given == DEMO:
         return DEMO
     source, project = (Path(os.path.abspath(Path(p).expanduser())) for p in (given, folder))  # noqa: PTH100
-    is_pattern = any(character in source.name for character in "*?{")
-    if not given or not (source.parent if is_pattern else source).exists():
+    fixed = next(path for path in (source, *source.parents) if not is_pattern(str(path)))
+    if not given or not fixed.exists():
         raise TesseraError(f"--source: there is no {source}. Give a folder or file that exists.")
     if project.is_relative_to(source):
         raise TesseraError(

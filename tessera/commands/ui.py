@@ -15,7 +15,7 @@ from pipeline.errors import TesseraError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
-    parser.add_argument("--port", type=int, default=5000, help="default: %(default)s")
+    parser.add_argument("--port", type=int, default=5000, help="0 takes a free one (default: 5000)")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,16 +31,16 @@ def run(arguments: argparse.Namespace) -> None:
     if store.is_server:
         print(f"MLFLOW_TRACKING_URI is set. Every run is now at {without_password(store.uri)}")
         return
-    check_port(arguments.host, arguments.port)
+    port = check_port(arguments.host, arguments.port)
     command = [sys.executable, "-m", "mlflow", "server", "--workers", "1", "--no-serve-artifacts"]
-    command += ["--host", arguments.host, "--port", str(arguments.port)]
+    command += ["--host", arguments.host, "--port", str(port)]
     command += ["--default-artifact-root", (root / "mlflow" / "artifacts").as_uri()]
     settings = {
         "MLFLOW_BACKEND_STORE_URI": store.uri,
         # Its job runners serve features that Tessera does not use, and cost a process each.
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
-    address = f"http://{arguments.host}:{arguments.port}/#/experiments/{store.experiment_id}/runs"
+    address = f"http://{arguments.host}:{port}/#/experiments/{store.experiment_id}/runs"
     print(f"The runs will be at {address} in a few seconds. Ctrl-C stops the server.", flush=True)
     threading.Thread(target=keep_publishing, args=(root, threading.Event()), daemon=True).start()
     _serve(command, os.environ | settings)
@@ -54,10 +54,12 @@ def enclosing_project(start: Path) -> Path | None:
     return None
 
 
-def check_port(host: str, port: int) -> None:
+def check_port(host: str, port: int) -> int:
+    """The port, which the system picks if it is 0."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        socket.create_server((host, port), family=family).close()
+        with socket.create_server((host, port), family=family) as probe:
+            return int(probe.getsockname()[1])
     except (OSError, OverflowError) as error:
         raise TesseraError(
             f"cannot listen on {host}:{port} ({error}). Try another --port."

@@ -10,7 +10,7 @@ import pytest
 from pipeline.distributed.world import World
 from pipeline.stage import open_stage
 from pipeline.tracking.publish import publish
-from pipeline.tracking.store import create_schema
+from pipeline.tracking.store import connect, create_schema
 from tests.projects import REPO, commit, make_project
 
 DVC_YAML = """
@@ -93,10 +93,10 @@ def stage_in(root, name="train_dvae"):
 
 
 class Runs:
-    """What the project's store holds once the journal has been sent."""
+    """What the project's store holds: once the journal has been sent, or as DVC left it."""
 
-    def __init__(self, root):
-        store = publish(root)
+    def __init__(self, root, send=True):
+        store = publish(root) if send else connect(root)
         self.client = store.client
         self._runs = self.client.search_runs([store.experiment_id], order_by=["start_time ASC"])
 
