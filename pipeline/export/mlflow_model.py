@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 from importlib import metadata
 from pathlib import Path
 
@@ -40,6 +41,8 @@ def _log(folder: Path, defaults: Settings, staging: Path) -> str:
         Schema([ColSpec(kind, name) for name, kind in columns.items()]),
         ParamSchema(settings),
     )
+    # Given an example, MLflow would draw all of its candidates just to check the signature.
+    warnings.filterwarnings("ignore", ".*An input example was not provided")
     logged = mlflow.pyfunc.log_model(
         name="tessera",
         python_model=str(PACKAGE / "export" / "pyfunc.py"),

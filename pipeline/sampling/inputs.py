@@ -1,6 +1,5 @@
 """Captions and images as users hand them to a trained model."""
 
-import codecs
 import io
 import os
 from pathlib import Path
@@ -9,6 +8,7 @@ from PIL import Image
 
 from pipeline.data.augment import centre_crop
 from pipeline.data.decode import BadImage, decode_image
+from pipeline.data.sources.text import UnknownEncoding, caption_lines, decode_text
 from pipeline.errors import TesseraError
 
 ImageLike = Image.Image | str | os.PathLike[str]
@@ -46,13 +46,13 @@ def _as_file(image: Image.Image) -> bytes:
 
 def read_caption_file(path: Path) -> list[str]:
     """A caption a line; blank lines are skipped."""
-    data = path.read_bytes()
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise TesseraError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
-    captions = [line.strip() for line in io.StringIO(text, newline=None) if line.strip()]
+        text = decode_text(path.read_bytes(), None)
+    except UnknownEncoding:
+        text = None
+    if text is None or "\0" in text:
+        raise TesseraError(f"{path} is not Unicode or Windows-1252 text. Save it as UTF-8.")
+    captions = caption_lines(text)
     if not captions:
         raise TesseraError(f"{path} holds no captions. Write one on each line.")
     return captions

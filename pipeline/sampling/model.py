@@ -1,9 +1,10 @@
 """The trained model as one object: Tessera's Python API, which the commands use too."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,6 +38,11 @@ class Sample:
     caption: str
     image: Image.Image
     score: float
+
+
+def _listed(given: Any) -> list[Any]:
+    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    return list(given) if several else [given]
 
 
 class Model:
@@ -85,13 +91,12 @@ class Model:
             guidance=guidance,
             batch_size=batch_size,
         )
-        listed = [captions] if isinstance(captions, str) else list(captions)
-        ranked = self.ranked(listed, settings, prime, prime_rows)
+        ranked = self.ranked(_listed(captions), settings, prime, prime_rows)
         return [sample for samples in ranked for sample in samples]
 
     def encode(self, images: ImageLike | Sequence[ImageLike]) -> np.ndarray:
         """Codes of shape (images, grid, grid) for the centre squares of files or PIL images."""
-        listed = [images] if isinstance(images, Image.Image | str | os.PathLike) else list(images)
+        listed = _listed(images)
         codes = np.empty((len(listed), self.grid, self.grid), dtype=np.int64)
         for start in range(0, len(listed), self.defaults.batch_size):
             rows = slice(start, start + self.defaults.batch_size)
@@ -162,10 +167,14 @@ class Model:
                 f"prime_rows: must be from 1 to {self.grid - 1} of this model's {self.grid} rows "
                 f"of codes, not {rows!r}."
             )
-        return torch.from_numpy(self.encode(image))[:, : int(rows)].flatten(1)
+        return torch.from_numpy(self.encode([image]))[:, : int(rows)].flatten(1)
 
 
 def load(path: str | os.PathLike[str] = ".", device: str | torch.device | None = None) -> Model:
     """Load a folder written by `tessera export`, or a trained project. CUDA is used if present."""
-    chosen = World().device if device is None else torch.device(device)
+    try:
+        chosen = torch.empty(0, device=World().device if device is None else device).device
+    except (RuntimeError, AssertionError) as error:  # the second is from a build without CUDA
+        cause = str(error).splitlines()[0]
+        raise TesseraError(f"device: {device!r} cannot be used ({cause}). Try 'cpu'.") from None
     return Model(find_model(Path(path).expanduser()), chosen)

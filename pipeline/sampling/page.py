@@ -35,7 +35,8 @@ def build_page(model: Model) -> gr.Blocks:
                 **chosen,
             )
         except TesseraError as error:  # Gradio shows the message as HTML
-            raise gr.Error(html.escape(str(error)), print_exception=False) from None
+            message = str(error).replace(primer, "The primer") if primer else str(error)
+            raise gr.Error(html.escape(message), print_exception=False) from None
         return [
             (_enlarged(sample.image), f"#{rank} · {sample.score:.3f}")
             for rank, sample in enumerate(samples, 1)
@@ -63,7 +64,9 @@ def build_page(model: Model) -> gr.Blocks:
                     "seed": gr.Number(defaults.seed, label="Seed", precision=0),
                 }
                 # A plain file, so that Tessera's decoder reads it and not Gradio's.
-                primer = gr.File(label="Primer: an image whose top is kept", height=140)
+                primer = gr.File(
+                    label="Primer: an image whose top is kept", height=140, elem_id="primer"
+                )
                 rows = gr.Number(
                     model.default_prime_rows, label=f"Rows kept, of {model.grid}", precision=0
                 )
@@ -75,6 +78,7 @@ def build_page(model: Model) -> gr.Blocks:
                 object_fit="contain",
                 interactive=False,
                 scale=3,
+                elem_id="candidates",
             )
         inputs = [caption, primer, rows, *settings.values()]
         gr.on([button.click, caption.submit], draw, inputs, gallery, api_visibility="private")
@@ -98,6 +102,6 @@ def serve(model: Model, port: int) -> None:
             theme=gr.themes.Default(font=FONTS, font_mono=["monospace"]),
         )
     except OSError:
-        raise TesseraError(f"port {port} is in use. Choose another with --port.") from None
+        raise TesseraError(f"port {port} cannot be used. Choose another with --port.") from None
     print(f"Open http://{HOST}:{port} in a browser. Ctrl-C stops the server.", flush=True)
     page.block_thread()

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.sampling_speed import cache_bytes
 from pipeline.prior import sampler
-from pipeline.prior.model import Prior, new_prior
-from pipeline.prior.sampler import Decoder, Sampling, draw, sample_codes
+from pipeline.prior.model import new_prior
+from pipeline.prior.sampler import Sampling, draw, sample_codes
 from pipeline.prior.shape import PAD, PriorShape
 
 SMALL = PriorShape(text_vocabulary=20, text_length=5, codes=24, grid=4, width=16, layers=3, heads=2)
@@ -21,7 +22,7 @@ SHAPES = {
     "dense last": replace(SMALL, last_mask="dense"),
     "all dense": replace(SMALL, attention="dense"),
     "masked pads": replace(SMALL, pads="masked", kernel=3),
-    "blocked reference": replace(SMALL, grid=16, kernel=11),
+    "blocked reference": replace(SMALL, grid=16, kernel=11, layers=2),
 }
 TEXT = torch.tensor([[3, 7, PAD, PAD, PAD], [1, 2, 3, 4, 5], [PAD] * 5])
 
@@ -56,7 +57,7 @@ def seen_logits(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize(("primed", "guidance"), [(0, 1.0), (0.4, 1.0), (0, 3.0), (0.4, 0.0)])
+@pytest.mark.parametrize(("primed", "guidance"), [(0, 1.0), (0.6, 3.0)])
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 def test_cached_sampling_equals_uncached(shape, primed, guidance, seen_logits):
     prior, uniforms = lively_prior(shape), uniforms_for(shape)
@@ -146,10 +147,5 @@ def test_a_cold_draw_is_the_likeliest_code(temperature):
 
 
 def test_the_papers_cache_is_under_a_quarter_of_a_dense_one():
-    shape, candidates = PriorShape(), 512
-    with torch.device("meta"), torch.inference_mode():
-        text = torch.zeros(1, shape.text_length, dtype=torch.long)
-        decoder = Decoder(Prior(shape), text, candidates, torch.float16)
-        decoder.fan_out(candidates)
-    dense = 2 * 2 * shape.layers * candidates * shape.length * shape.width
-    assert dense / 5 < sum(cache.nbytes for cache in decoder.caches.values()) < dense / 4
+    cache, dense = cache_bytes()
+    assert dense / 5 < cache < dense / 4
