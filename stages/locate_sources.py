@@ -1,7 +1,8 @@
-"""Point the links that filter_pairs depends on at the files of data.source."""
+"""Point the links that later stages depend on at the files that params name as sources."""
 
 from pipeline.data.sources.detect import open_sources
 from pipeline.data.watch import record_source, watch
+from pipeline.evaluation.watching import watch_evaluation
 from pipeline.stage import Stage, run
 
 
@@ -9,6 +10,7 @@ def main(stage: Stage) -> None:
     data = stage.params.data
     sources = open_sources(data.source, **stage.params.filter_pairs.source_options())
     watch(list(sources.values()), stage.root, data.watch)
+    watch_evaluation(stage.params, stage.root)
     record_source(stage.root, data.source)
 
 

@@ -3,7 +3,7 @@
 A dependency is one fixed path, and a source may be a list, a pattern, or a table whose images lie
 elsewhere. So filter_pairs depends on a fixed set of links, which are pointed at the data:
 
-.sources/0 ... 7   links to folders, or empty files where there are fewer
+.sources/0 ... 7   links to folders, or placeholders where there are fewer
 .sources/files/    links to the files that lie outside those folders
 """
 
@@ -23,9 +23,16 @@ from pipeline.files import write_json
 LINKS = ".sources"
 SLOTS = 8
 MAX_FOLDERS = 10_000
+UNUSED = "No folder is linked here.\n"  # DVC warns of a dependency that is empty
 
 
-def watch(sources: Sequence[Source], project: Path, enabled: bool = True) -> str:
+def watch(
+    sources: Sequence[Source],
+    project: Path,
+    enabled: bool = True,
+    links: str = LINKS,
+    slots: int = SLOTS,
+) -> str:
     """Point the links at the sources. Returns a digest of their files' names, sizes and times."""
     here, digest = project.resolve(), hashlib.sha256()
     folders: set[Path] = set()
@@ -36,8 +43,9 @@ def watch(sources: Sequence[Source], project: Path, enabled: bool = True) -> str
                 folders.add(folder)
             if len(folders) > MAX_FOLDERS:
                 folders = set(_merged(folders, here, MAX_FOLDERS // 2))
-    linked = [folder for folder in _merged(folders, here, SLOTS)[:SLOTS] if _dvc_can_read(folder)]
-    _link(project / LINKS, linked, _outside(_paths(sources), linked, here) if enabled else [])
+    linked = [folder for folder in _merged(folders, here, slots)[:slots] if _dvc_can_read(folder)]
+    others = _outside(_paths(sources), linked, here) if enabled else []
+    _link(project / links, slots, linked, others)
     _watchable.cache_clear()
     return digest.hexdigest()[:16]
 
@@ -112,16 +120,17 @@ def _outside(paths: Iterable[str], folders: list[Path], project: Path) -> Iterat
             yield Path(path).absolute()
 
 
-def _link(links: Path, folders: list[Path], files: Iterable[Path]) -> None:
+def _link(links: Path, slots: int, folders: list[Path], files: Iterable[Path]) -> None:
     shutil.rmtree(links / "files", ignore_errors=True)
     (links / "files").mkdir(parents=True)
+    (links / "files" / "README").write_text("Links that let DVC see the files of a source.\n")
     (links / ".gitignore").write_text("*\n")
     for number, file in enumerate(files):
         (links / "files" / str(number)).symlink_to(file)
-    for number in range(SLOTS):
+    for number in range(slots):
         slot = links / str(number)
         slot.unlink(missing_ok=True)
         if number < len(folders):
             slot.symlink_to(folders[number], target_is_directory=True)
         else:
-            slot.touch()
+            slot.write_text(UNUSED)

@@ -2,8 +2,8 @@
 
 import argparse
 import json
+import os
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from pipeline.data.filters.verdicts import KEPT, REMEDIES
 from pipeline.data.pool import cores, ordered_map
 from pipeline.data.sources.base import Item
 from pipeline.data.sources.detect import open_sources
+from pipeline.data.sources.paths import SAVED_MARK
 from pipeline.data.tally import Tally, describe_row, pair_rows
 from pipeline.errors import TesseraError
 from pipeline.progress import progress
@@ -65,7 +66,6 @@ def run(arguments: argparse.Namespace) -> None:
     images = 0
     for name, source in sources.items():
         tally, first = Tally(), images
-        results: Iterator[list[dict[str, Any]]]
         results = ordered_map(checker, enumerate(source, first), cores())
         for rows in results if arguments.json else progress(results, "checking images"):
             images += 1
@@ -85,26 +85,26 @@ def _params() -> "Params":
     """Those of the project that the command is run in, or else a new project's."""
     for folder in (Path.cwd(), *Path.cwd().parents):
         path = folder / "params.yaml"
-        if path.is_file() and (folder / "stages" / "filter_pairs.py").is_file():
+        if os.access(path, os.R_OK) and b"filter_pairs" in path.read_bytes():
             return load_params(path)
-    own = Path("params.yaml")
-    is_ours = own.is_file() and b"filter_pairs" in own.read_bytes()
-    return load_params(own if is_ours else demo_file(template_root()))
+    return load_params(demo_file(template_root()))
 
 
 def _prepare(folder: Path | None, sources: list[str]) -> Path | None:
     if folder is None:
         return None
     folder = folder.expanduser().absolute()
-    for source in sources:
-        if folder.resolve().is_relative_to(Path(source).expanduser().resolve()):
-            raise TesseraError(
-                f"--save: {folder} lies inside {source}, where the copies would become part of "
-                "the data. Choose another folder."
-            )
     if folder.exists() and not folder.is_dir():
         raise TesseraError(f"--save: {folder} is a file. Give a folder.")
     folder.mkdir(parents=True, exist_ok=True)
+    if not any(folder.iterdir()):
+        (folder / SAVED_MARK).touch()  # so that a source around the folder leaves it out
+    for source in sources:
+        inside = folder.resolve().is_relative_to(Path(source).expanduser().resolve())
+        if inside and not (folder / SAVED_MARK).exists():
+            raise TesseraError(
+                f"--save: the copies in {folder} would become part of {source}. Give a new folder."
+            )
     return folder
 
 

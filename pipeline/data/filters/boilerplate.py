@@ -26,7 +26,8 @@ _DATE = "|".join(
         rf"[01]?\d/{_YEAR}|{_YEAR}(?:[01]\d[0-3]\d(?:[_-]?\d{{6,9}})?)?",
     ]
 )
-_DATE_AND_TIME = rf"(?:(?:on|in) )?{_WEEKDAY}?(?:{_DATE})(?:(?:,? at |,? |t){_TIME})?"
+_VERB = r"(?:(?:taken|photographed|shot|captured|uploaded|posted|created|scanned|date):? )"
+_DATE_AND_TIME = rf"{_VERB}?(?:(?:on|in) )?{_WEEKDAY}?(?:{_DATE})(?:(?:,? at |,? |t){_TIME})?"
 _EXTENSION = r"\.(?:jpe?g|png|gif|bmp|tiff?|webp|avif|hei[cf]|cr[23]|nef|arw|dng|raw)"
 _CAMERA_FILE = (
     r"_?(?:img|image|dsc[nf]?|dcim|dcp|pict?|pxl|mvimg|gopr|dji|cimg|imgp|sam|mg|photo|scan)"
@@ -48,6 +49,8 @@ _NAME = re.compile(
     r"[ :]*(?:(?:©|\([cC]\)|\d{4}|an?|my) )*"
     r"(?:(?:(?:de|van|von|der|da|on) )?(?:[A-ZÀ-Þ\d@]|i[A-Z])[\w.'’-]*[ /]*){1,4}"
 )
+# Without capitals, a name is told from "photo by the lake" only by being all that is left.
+_LOWER_CASE_NAME = re.compile(r" (?!(?:the|an?|my|our) )[\w.'’-]+ [\w.'’-]+$")
 
 
 class Boilerplate:
@@ -62,6 +65,8 @@ class Boilerplate:
         for match in self._phrases.finditer(caption):
             credit = match[0].lower().endswith(_CREDIT_ENDINGS)
             name = _NAME.match(caption, match.end()) if credit else None
+            if not name and match.start() == 0 and match[0].lower().endswith(" by"):
+                name = _LOWER_CASE_NAME.match(caption, match.end())
             spans.append((match.start(), (name or match).end()))
         if not spans:
             return 0.0

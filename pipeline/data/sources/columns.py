@@ -105,11 +105,17 @@ def choose_columns(path: Path, sample: Sequence[Row], options: SourceOptions) ->
     names = list(dict.fromkeys(name for row in sample for name in row))
     cells = {name: [row[name] for row in sample if row.get(name)] for name in names}
     image = _given(path, names, options.image_column, "image_column") or _image_column(cells)
-    urls = [name for name in _ranked(names, URL_NAMES) + names if _are_urls(cells[name])]
+    urls = [name for name in names if plain(name) not in CAPTION_NAMES and _are_urls(cells[name])]
+    # YFCC has the address of a photo's page as well as that of the photo.
+    urls.sort(
+        key=lambda name: (not is_image_name(str(cells[name][0])), plain(name) not in URL_NAMES)
+    )
     others = {name: cells[name] for name in names if name != image and name not in urls}
+    if not others and image not in (None, *urls):
+        others = {name: cells[name] for name in urls}
     given = _given(path, names, options.caption_column, "caption_column")
     captions = [given] if given else _caption_columns(others)
-    if urls and (image is None or image in urls or not _has_files(cells[image], image, options)):
+    if urls and (image is None or image in urls or not _has_files(cells[image], options)):
         raise _download_first(path, names, image if image in urls else urls[0], captions)
     for found, what in ((image, "image"), (captions, "caption")):
         if not found:
@@ -151,7 +157,7 @@ def _image_column(cells: Mapping[str, list[Any]]) -> str | None:
     return next(iter(embedded + files + known), None)
 
 
-def _has_files(cells: list[Any], name: str, options: SourceOptions) -> bool:
+def _has_files(cells: list[Any], options: SourceOptions) -> bool:
     """Beside URLs, a column of bare ids is no sign that anything was downloaded."""
     return bool(options.image_column or options.image_root) or any(map(is_image, cells))
 

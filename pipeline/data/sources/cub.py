@@ -13,13 +13,13 @@ from pipeline.data.sources.text import open_text
 from pipeline.errors import TesseraError
 
 TEXT_FOLDERS = ("text_c10", "text", "captions")
-_CLASS = re.compile(r"(?<!\d)\d{3}\.[A-Za-z][\w'-]*")
+_CLASS = re.compile(r"\d{3}\.\w")
 
 
 def _around(root: Path) -> list[Path]:
     """The images and captions are two downloads, unpacked inside or beside one another."""
     inside = [root, *subfolders(root)[:20]]
-    if not (root / "images.txt").is_file():
+    if not _of_classes([root], ("images",)):
         return inside
     parent = root.resolve().parent
     return [*inside, parent, *(f for f in subfolders(parent) if re.search("(?i)cub|bird", f.name))]
@@ -27,12 +27,9 @@ def _around(root: Path) -> list[Path]:
 
 def _of_classes(places: list[Path], names: tuple[str, ...]) -> Path | None:
     for folder in (place / name for place in places for name in names):
-        if folder.is_dir() and (classes := subfolders(folder)):
-            if (
-                all(_CLASS.match(each.name) for each in classes)
-                or (folder.parent / "images.txt").is_file()
-            ):
-                return folder
+        classes = subfolders(folder) if folder.is_dir() else []
+        if classes and all(_CLASS.match(each.name) for each in classes):
+            return folder
     return None
 
 

@@ -39,9 +39,7 @@ class Dialect:
         stream = (line.rstrip("\n") for line in lines)
         ahead: deque[str] = deque()
         while True:
-            ahead.extend(
-                islice(stream, 1 if self.delimiter == " " else MAX_CELL_LINES - len(ahead))
-            )
+            ahead.extend(islice(stream, MAX_CELL_LINES - len(ahead)))
             if not ahead:
                 return
             cells = self._split(ahead.popleft(), ahead)
@@ -107,6 +105,11 @@ def delimited_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
     dialects = [Dialect(delimiter, quote) for quote in "\"'" for delimiter in DELIMITERS]
     layouts = [_layout(dialect, head, options) for dialect in [*dialects, Dialect(" ")]]
     layout = max(filter(None, layouts), key=lambda layout: layout.evidence, default=None)
+    if layout is None and any(is_url(line.strip()) for line in head):
+        raise TesseraError(
+            f"{path} holds URLs without captions. Add a column of captions, and Tessera will "
+            "give the img2dataset command that downloads them."
+        )
     if layout is None:
         raise TesseraError(
             f"{path} is no table of images and captions: it has no columns separated by commas, "
@@ -116,19 +119,14 @@ def delimited_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
     header, text_column = list(map(plain, names)), _text_column(layout, head, options)
     with open_text(path, options.encoding) as file:
         for cells in islice(layout.dialect.records(file), layout.skipped, None):
-            if len(cells[0]) < 50 and plain(cells[0]) == header[0] and _has_header(layout):
-                if list(map(plain, cells[: len(header)])) == header:
-                    continue  # of files that were joined end to end
+            if plain(cells[0]) == header[0] != "1" and list(map(plain, _trimmed(cells))) == header:
+                continue  # the header again, in files that were joined end to end
             if cells[0].startswith("#") and not any(map(columns.is_image, cells)):
                 continue
             if (extra := len(_trimmed(cells)) - len(names)) > 0:  # a caption was left unquoted
                 stop = text_column + extra + 1
                 cells[text_column:stop] = [delimiter.join(cells[text_column:stop])]
             yield dict(zip(names, cells, strict=False))
-
-
-def _has_header(layout: Layout) -> bool:
-    return layout.names[0] != "1"
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -153,7 +151,11 @@ def _layout(dialect: Dialect, head: list[str], options: SourceOptions) -> Layout
     start = data[0] if data else len(rows)
     known = {*columns.IMAGE_NAMES, *columns.URL_NAMES, *columns.CAPTION_NAMES}
     known |= {plain(name) for name in (options.image_column, options.caption_column) if name}
-    wide = [index for index in range(start) if sum(bool(c.strip()) for c in rows[index]) > 1]
+    wide = [
+        index
+        for index, cells in enumerate(rows[:start])
+        if sum(bool(cell.strip()) for cell in cells) > 1 and not any(map(columns.is_image, cells))
+    ]
     counts = {index: sum(plain(cell) in known for cell in rows[index]) for index in wide}
     header = max(reversed(wide), key=counts.__getitem__, default=None)
     recognised = header is not None and counts[header] > 0

@@ -128,25 +128,21 @@ def _open_folder(root: Path, options: SourceOptions) -> Source:
         has_images |= images_here
         has_texts = has_texts or (images_here and texts_here and _has_caption_files(folder))
     metadata = [path for path in sorted(tables) if _METADATA.fullmatch(path.name)]
-    if metadata and (has_images or not tars):
-        return Folder(root, options, [(path, Table(path, options)) for path in metadata])
-    if has_texts:
-        return Folder(root, options)
     if tars and not has_images:
         return Several([WebDataset(sorted(tars), options)], root)
     usable, refusals = [], []
-    for path in sorted(tables):
+    for path in metadata or ([] if has_texts else sorted(tables)):
         try:
             usable.append((path, Table(path, options)))
         except TesseraError as error:
             refusals.append(error)
-    if refusals and not (usable or has_images):
+    if refusals and not has_texts and (metadata or not (usable or has_images)):
         raise refusals[0]
     for refusal in refusals:
         warn(f"left out: {refusal}")
     if usable and not has_images:
         return Several([table for _, table in usable], root)
-    if tars and not usable:
+    if tars and not (usable or has_texts):
         return Several([WebDataset(sorted(tars), options), Folder(root, options)], root)
     return Folder(root, options, usable)
 

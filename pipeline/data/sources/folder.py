@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from pipeline.data.decode import BadImage
+from pipeline.data.decode import BadImage, Picture
 from pipeline.data.downloaded import Download, read_download
 from pipeline.data.sources.base import Absent, InFile, Item, Source, SourceOptions
 from pipeline.data.sources.paths import file_names, fold, is_image_name, walk
@@ -16,7 +16,7 @@ from pipeline.data.sources.table import Table
 from pipeline.data.sources.text import UnknownEncoding, caption_lines, decode_text, storable, tidy
 
 CAPTION_SUFFIXES = (".txt", ".caption")
-MAX_CAPTION_BYTES = 2**24
+MAX_CAPTION_BYTES, MAX_UNKNOWN_BYTES = 2**24, 2**26
 _NO_CAPTIONS = re.compile(r"(read_?me|licen[cs]e|copying|credits|notes?|classes|labels)\b", re.I)
 
 
@@ -26,16 +26,13 @@ def is_caption_name(name: str) -> bool:
 
 def stem(name: str) -> str:
     """Shared by an image and its captions: fox.jpg, fox.txt and fox.jpg.txt."""
-    base = name.rpartition(".")[0]
+    base = name.rpartition(".")[0] or name
     return base.rpartition(".")[0] if is_image_name(base) and not is_image_name(name) else base
 
 
 def families(names: Iterable[str]) -> Iterator[list[str]]:
     """The files of each stem, in a fixed order."""
-    wanted = (
-        n for n in names if is_image_name(n) or n.lower().endswith((".json", *CAPTION_SUFFIXES))
-    )
-    keyed = ((fold(re.sub(r"(?i)\.(jpe?g|png|webp)$", "", stem(name))), name) for name in wanted)
+    keyed = ((fold(stem(stem(name) + ".txt")), name) for name in names)
     return (sorted(family) for _, family in MultiMap(keyed).sorted())
 
 
@@ -97,6 +94,8 @@ class Folder(Source):
 
     def _items(self, place: str, prefix: str, family: list[str]) -> Iterator[tuple[Item, str]]:
         images, texts = list(filter(is_image_name, family)), list(filter(is_caption_name, family))
+        if texts and not images:
+            images = [name for name in family if name not in texts and _opens(place + name)]
         download = _download(place, family) if images else None
         for image in images:
             item = Item(storable(prefix + image), [], InFile(place + image), download)
@@ -132,6 +131,15 @@ def _texts_of(image: str, texts: list[str], images: list[str]) -> list[str]:
             return exact[-1:]
     taken = {*images, *map(stem, images)}
     return [text for text in texts if text.rpartition(".")[0] not in taken][-1:]
+
+
+def _opens(path: str) -> bool:
+    """Whether a file with another extension, or none, is an image all the same."""
+    try:
+        Picture(InFile(path).read(MAX_UNKNOWN_BYTES))
+    except BadImage:
+        return False
+    return True
 
 
 def _download(place: str, family: list[str]) -> Download | None:

@@ -24,7 +24,7 @@ def line_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
     with open_text(path, options.encoding) as file:
         for number, line in enumerate(file, 1):
             text = line.strip().strip("\ufeff\x1a\0,")
-            if not text or text.startswith(("#", "//")):
+            if not text or text.startswith(("#", "//", "```")):
                 continue
             try:
                 row = _DECODER.decode(text)
@@ -124,7 +124,7 @@ def _sections(path: Path, options: SourceOptions) -> Iterator[tuple[str, Any]]:
 
 
 def document_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
-    by_id, annotated, captioned = MultiMap(), False, False
+    images, captions, annotated, captioned = MultiMap(), MultiMap(), False, False
     for key, value in _sections(path, options):
         if is_image(key):
             yield {"image": key, "caption": value}
@@ -137,16 +137,16 @@ def document_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
             caption = fields.get(plain(options.caption_column or "caption"), fields.get("text"))
             if section == "annotations":
                 annotated, captioned = True, captioned or caption is not None
-                by_id.extend([(_id(fields.get("imageid")), (None, caption))])
+                captions.extend([(_id(fields.get("imageid")), caption)])
             else:
                 name = _file_name(fields)
                 own = fields.get("sentences", fields.get("captions", caption))
-                by_id.extend([(_id(fields.get("id", fields.get("imageid", name))), (name, own))])
+                images.extend([(_id(fields.get("id", fields.get("imageid", name))), (name, own))])
     if annotated and not captioned:
         raise TesseraError(
             f"{path}: its annotations have no `caption`. Of COCO's files, give captions_*.json."
         )
-    for image_id, entries in by_id.in_order():
+    for image_id, entries in images.in_order():
         names = list(dict.fromkeys(name for name, _ in entries if name))
         if len(names) > 1:
             raise TesseraError(
@@ -154,7 +154,11 @@ def document_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
                 "cannot be told apart. Give each image its own id."
             )
         image = names[0] if names else f"image_id {image_id}"
-        yield {"image": image, "caption": [caption for _, caption in entries]}
+        yield {"image": image, "caption": [*(own for _, own in entries), *captions[image_id]]}
+    for image_id, orphans in captions.in_order():
+        if not images[image_id]:
+            name = image_id if is_image(image_id) else f"image_id {image_id}"
+            yield {"image": name, "caption": orphans}
 
 
 def _id(value: Any) -> str:

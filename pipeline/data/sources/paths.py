@@ -15,9 +15,15 @@ IMAGE_SUFFIXES = (
     *(".heif", ".hif", ".jpe", ".jfif", ".mpo", ".ppm", ".pgm"),
 )
 JUNK = {"__macosx", "@eadir", "$recycle.bin", "__pycache__", "thumbs.db", "desktop.ini"}
-_IMAGE_FOLDER = re.compile(r"image|img|photo|pic|jpe?g|png|flick|data|train|val|test", re.I)
+_IMAGE_FOLDER = re.compile(
+    r"(^|[_ -])(image|img|photo|pic|picture|jpe?g|png)s?\d*$|^(flick.*|data|(train|val|test)\d*)$",
+    re.I,
+)
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
 MAX_CANDIDATES = 200
+SAVED_MARK = ".tessera-check"
+# Folders that hold one of these are full of Tessera's own pictures.
+NOT_DATA = (SAVED_MARK, "stages/filter_pairs.py")
 
 
 def is_junk(name: str) -> bool:
@@ -64,7 +70,7 @@ def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     if not any(ancestor.is_relative_to(real) for ancestor in above):
         yield folder
         for child in subfolders(folder):
-            if not (child / "pipeline" / "stage.py").exists():  # a project, with its samples
+            if not any(os.path.exists(child / mark) for mark in NOT_DATA):  # noqa: PTH110
                 yield from walk(child, (*above, real))
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from pipeline.data.downloaded import Download, read_download
+from pipeline.data.downloaded import read_download
 from pipeline.data.sources.base import (
     Absent,
     Content,
@@ -26,7 +26,7 @@ from pipeline.data.sources.columns import (
 )
 from pipeline.data.sources.delimited import delimited_rows
 from pipeline.data.sources.json_rows import DAMAGED, document_rows, has_lines, line_rows
-from pipeline.data.sources.paths import Finder, image_roots, is_junk, is_url
+from pipeline.data.sources.paths import Finder, image_roots, is_image_name, is_url
 from pipeline.data.sources.spill import MultiMap
 from pipeline.data.sources.text import open_text, storable
 from pipeline.errors import TesseraError
@@ -106,10 +106,11 @@ class Table(Source):
     def files(self) -> Iterator[str]:
         yield str(self._path)
         for item in () if self._columns.embedded else self:
+            if not isinstance(item.content, InFile):
+                continue
             # A path from another machine says nothing about where its file may yet appear.
-            if isinstance(item.content, InFile):
-                if not item.name.startswith("/") or os.path.isfile(item.content.path):  # noqa: PTH113
-                    yield item.content.path
+            if not item.name.startswith("/") or Path(item.content.path).is_file():
+                yield item.content.path
 
     def _rows(self) -> Iterator[Row]:
         for row in self._read(self._path, self._options):
@@ -122,8 +123,8 @@ class Table(Source):
                 yield DAMAGED + row[DAMAGED], []
                 continue
             name, captions = image_name(self._cell(row, self._columns.image)), self._captions(row)
-            base = name.replace("\\", "/").rpartition("/")[2]
-            if (name or captions) and not (base.startswith(("._", ".DS_")) and is_junk(base)):
+            is_junk = name.replace("\\", "/").rpartition("/")[2].startswith(("._", ".DS_Store"))
+            if (captions or is_image_name(name)) and not is_junk:  # not a row such as "Total"
                 yield name, captions
 
     def _embedded(self, number: int, row: Row, finder: Finder) -> Item:
@@ -136,8 +137,7 @@ class Table(Source):
         name = (
             name or image_name(row.get(self._columns.name or "")) or f"{self._path.name}:{number}"
         )
-        download: Download | None = read_download(row)
-        return Item(storable(name), self._captions(row), content, download)
+        return Item(storable(name), self._captions(row), content, read_download(row))
 
     def _captions(self, row: Row) -> list[str]:
         return captions_in([self._cell(row, column) for column in self._columns.captions])

@@ -26,6 +26,7 @@ from pipeline.data.sources.paths import is_image_name, is_junk
 from pipeline.data.sources.spill import MultiMap
 from pipeline.data.sources.text import UnknownEncoding, decode_text, storable
 
+DAMAGED = "the tar is cut short, damaged or unreadable"
 TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
 # A file's name, and its bytes or else their offset and size in the tar.
 Member = tuple[str, bytes | tuple[int, int]]
@@ -127,6 +128,6 @@ def _members(path: Path, faults: list[str]) -> Iterator[tuple[str, Member]]:
             if seekable:
                 raw.seek(tar.offset)
                 if raw.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                    faults.append("the tar is cut short or damaged")
-    except (tarfile.TarError, OSError, EOFError, zlib.error) as error:
-        faults.append(f"the tar is cut short or damaged ({str(error).splitlines()[0].rstrip(':')})")
+                    faults.append(DAMAGED)
+    except (tarfile.TarError, OSError, EOFError, zlib.error):
+        faults.append(DAMAGED)
