@@ -10,7 +10,7 @@ from torch.nn import functional
 from pipeline.evaluation.blur import blur
 from pipeline.evaluation.matcher import FAINT, SIDE, warp
 
-PATCH = 18  # the query's centre, which may lie anywhere in the candidate
+REACH = 8  # the largest shift, in pixels of a thumbnail
 ZOOMS = [(1.06**power,) * 2 for power in range(-4, 6)]
 STRETCHES = [(x, y) for ratio in (2 / 3, 3 / 4, 4 / 3, 3 / 2) for x, y in ((ratio, 1), (1, ratio))]
 SCALES = [(sign * x, y) for x, y in ZOOMS + STRETCHES for sign in (1, -1)]
@@ -25,14 +25,15 @@ def details(grey: torch.Tensor) -> torch.Tensor:
 def aligned_correlation(query: torch.Tensor, candidates: torch.Tensor) -> torch.Tensor:
     """For the `details` of one image (1, SIDE, SIDE) and of several (count, 1, SIDE, SIDE)."""
     scales = query.new_tensor(SCALES)
-    patches = warp(query.expand(len(scales), -1, -1, -1), scales * PATCH / SIDE, 0, PATCH)
-    patches = functional.normalize(patches.flatten(1)).view_as(patches)
-    energy = functional.conv2d(candidates**2, torch.ones_like(patches[:1]))
-    fits = functional.conv2d(candidates, patches) / (energy + 1e-6).sqrt()
-    which, top, left = torch.unravel_index(fits.flatten(1).argmax(1), fits.shape[1:])
+    scaled = warp(query.expand(len(scales), -1, -1, -1), scales, 0, SIDE, "zeros")
+    # Every scale at every shift, on every other row and column, which smooth details allow.
+    sparse = functional.normalize(scaled[..., ::2, ::2].flatten(1))
+    windows = functional.pad(candidates[:, 0], (REACH,) * 4).unfold(1, SIDE, 1).unfold(2, SIDE, 1)
+    fits = windows[..., ::2, ::2].flatten(3) @ sparse.T
+    down, right, which = torch.unravel_index(fits.flatten(1).argmax(1), fits.shape[1:])
 
-    # Judge the best fit on all that the two images then share.
-    centre = (2 * torch.stack([left, top], 1) + PATCH) / SIDE - 1
+    # Judge the best fit on what the two images then share.
+    shift = 2 * (torch.stack([right, down], 1) - REACH) / SIDE
     marked = torch.cat([query, torch.ones_like(query)]).expand(len(candidates), -1, -1, -1)
-    moved, inside = warp(marked, scales[which], -centre * scales[which], SIDE, "zeros").unbind(1)
+    moved, inside = warp(marked, scales[which], -shift * scales[which], SIDE, "zeros").unbind(1)
     return functional.cosine_similarity(moved.flatten(1), (candidates[:, 0] * inside).flatten(1))

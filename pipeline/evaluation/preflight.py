@@ -17,16 +17,41 @@ if TYPE_CHECKING:
 def check_evaluation(params: "Params") -> None:
     evaluate, overlap = params.evaluate, params.find_overlap
     _check_sets(params)
-    if overlap.search == "faiss" and importlib.util.find_spec("faiss") is None:
-        raise TesseraError(
-            "find_overlap.search: FAISS is not installed. Run `pip install faiss-cpu`, "
-            "or set it to exact."
-        )
+    check_search(overlap.search, "find_overlap.search")
     if evaluate.features == INCEPTION and evaluate.feature_size is not None:
         raise TesseraError("evaluate.feature_size: Inception sees 299 pixels. Set it to null.")
-    find_weights(evaluate.features, evaluate.weights, "evaluate.weights")
+    _check_weights(evaluate.features, evaluate.weights, evaluate.feature_size, "evaluate.weights")
     if overlap.embedder != CONTRASTIVE:
-        find_weights(overlap.embedder, overlap.weights, "find_overlap.weights")
+        key = "find_overlap.weights"
+        _check_weights(overlap.embedder, overlap.weights, overlap.feature_size, key)
+    _check_clips(params)
+
+
+def _check_weights(model: str, given: str | None, size: int | None, key: str) -> None:
+    find_weights(model, given, key)
+    if given is not None:  # a download is the right file; a given one may be any
+        import torch
+
+        from pipeline.evaluation.features import load_extractor
+
+        load_extractor(model, given, size, torch.device("cpu"), key)
+
+
+def check_search(search: str, key: str) -> None:
+    if search == "faiss" and importlib.util.find_spec("faiss") is None:
+        raise TesseraError(f"{key}: FAISS is not installed. Run `pip install faiss-cpu`.")
+
+
+def _check_clips(params: "Params") -> None:
+    """Only open_clip knows where its weights are, so these two cost its import."""
+    if params.train_clip.pretrained is not None:
+        from pipeline.clip.pretrained import load_pretrained
+
+        load_pretrained(params.train_clip.model, params.train_clip.pretrained)
+    if params.evaluate.clip is not None:
+        from pipeline.evaluation.clip_score import load_judge
+
+        load_judge(params.evaluate.clip, "evaluate.clip")
 
 
 def _check_sets(params: "Params") -> None:

@@ -1,0 +1,174 @@
+"""The same protocol for any images, outside the pipeline: the work of `tessera score`."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from pipeline.config.find_overlap import FindOverlapParams
+from pipeline.data.augment import centre_crop
+from pipeline.data.sources.base import Item
+from pipeline.distributed.world import World
+from pipeline.errors import TesseraError
+from pipeline.evaluation import frechet
+from pipeline.evaluation.calibration import Calibration, calibrate, planted_rows
+from pipeline.evaluation.clip_score import CLIP
+from pipeline.evaluation.extraction import Reader, Vectors, extract
+from pipeline.evaluation.features import Extractor, blur_key
+from pipeline.evaluation.overlap import Embedder, Finder, Matches, index_readers
+from pipeline.evaluation.pictures import decoded, warn_of_unreadable
+from pipeline.evaluation.scores import Protocol, Reference, overlap_warnings, size_warnings
+from pipeline.evaluation.streams import source_shards
+from pipeline.report.pairs import Pair, Section, shown_ranks
+from pipeline.seeds import generator
+
+BATCH_SIZE = 64
+SEARCH_SIDE = 128  # images are searched, planted and shown at this size
+SHORT_SIDE = "short_side"
+ALIKE_SIZES = 1.25
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Any source of images, as the user named it. `items` can be gone through again."""
+
+    name: str
+    items: Iterable[Item]
+
+    def vectors(
+        self, readers: Mapping[str, Reader], scratch: Path, size: int | None, quick: bool = False
+    ) -> Vectors:
+        """`quick` decodes straight to `size`, which is exact enough for a search."""
+        shards = source_shards(self.items, size, BATCH_SIZE, size if quick else None)
+        return extract(shards, readers, scratch, World(), f"reading {self.name}")
+
+    def require(self, vectors: Vectors, fewest: int = 2) -> Vectors:
+        warn_of_unreadable(self.name, vectors.unreadable)
+        if len(vectors) < fewest:
+            raise TesseraError(
+                f"{self.name} has {len(vectors)} readable images, and needs {fewest} or more. "
+                "Check the path."
+            )
+        return vectors
+
+    def sample(self, count: int, seed: int) -> Iterator[Image.Image]:
+        total = sum(1 for _ in self.items)
+        chosen = set(generator(seed, "sample").choice(total, min(count, total), False).tolist())
+        items = (item for number, item in enumerate(self.items) if number in chosen)
+        found = False
+        for picture in decoded(items, [], SEARCH_SIDE):
+            found = True
+            yield picture.image
+        if not found:
+            raise TesseraError(f"{self.name} has no readable images. Check the path.")
+
+    def images(self, vectors: Vectors, rows: Iterable[int]) -> dict[int, Image.Image]:
+        """Those behind some rows of `vectors`, read again."""
+        rows = list(rows)
+        names = vectors.names(rows)
+        wanted = set(names)
+        items = (item for item in self.items if item.name in wanted)
+        found = {picture.name: picture.image for picture in decoded(items, [], SEARCH_SIDE)}
+        return {row: found[name] for row, name in zip(rows, names, strict=True)}
+
+
+class Overlap:
+    """A calibrated search among a source's images."""
+
+    def __init__(
+        self, train: Folder, embedder: Embedder, params: FindOverlapParams, seed: int, scratch: Path
+    ) -> None:
+        self.train, self._scratch = train, scratch
+        readers = index_readers(embedder, params.aligned)
+        index = train.require(train.vectors(readers, scratch / "index", SEARCH_SIDE, True), 1)
+        self.finder = Finder(embedder, index, params.aligned, params.search, World())
+        originals = train.images(index, planted_rows(len(index), params.planted_copies, seed))
+        self.calibration: Calibration = calibrate(
+            self.finder, originals.__getitem__, params, SEARCH_SIDE, seed, scratch
+        )
+
+    def search(self, folder: Folder, label: str) -> tuple[Vectors, Matches]:
+        readers = self.finder.query_readers()
+        queries = folder.vectors(readers, self._scratch / label, SEARCH_SIDE, True)
+        return queries, self.finder.nearest(queries)
+
+    def section(self, folder: Folder, queries: Vectors, matches: Matches) -> Section:
+        """For the page of pairs."""
+        flagged, index = len(matches.flagged(self.calibration.threshold)), self.finder.index
+        ranks = shown_ranks(len(queries), flagged)
+        rows = np.argsort(-matches.closeness, kind="stable")[ranks]
+        nearest, square = matches.rows[rows], partial(centre_crop, size=SEARCH_SIDE)
+        own, others = folder.images(queries, rows), self.train.images(index, nearest)
+        names = zip(queries.names(rows), index.names(nearest), strict=True)
+        pairs = [
+            Pair(rank, matches.closeness[row], named, (square(own[row]), square(others[other])))
+            for rank, row, other, named in zip(ranks, rows, nearest, names, strict=True)
+        ]
+        return Section(folder.name, len(queries), flagged, pairs)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    extractor: Extractor
+    protocol: Protocol
+    radii: list[float]
+    resamples: int
+
+    def figures(
+        self, generated: Vectors, reference: Vectors | Path, overlap: list[int] | None
+    ) -> dict[str, Any]:
+        """Each figure keyed by radius. `reference` may be a file of statistics."""
+        by_radius: dict[str, Any] = dict.fromkeys(
+            ("fid", "fid_without_overlap", "fid_random_removal", "is", "kid")
+        )
+        for radius in self.radii:
+            features = generated.all(blur_key(radius))
+            if isinstance(reference, Path):
+                given = frechet.read_statistics(reference, self.protocol.device)
+                frechet.check_dimensions(reference, given, self.extractor.name, features.shape[1])
+                against = Reference({"fid": given})
+            else:
+                against = self.protocol.reference(reference.all(blur_key(radius)), overlap)
+            for name, value in self.protocol.score(features, against, self.resamples).items():
+                by_radius[name] = (by_radius.get(name) or {}) | {f"{radius:g}": value}
+        references = None if isinstance(reference, Path) else len(reference)
+        warnings = size_warnings("FID", len(generated), references, features.shape[1])
+        if overlap is not None and references is not None:
+            warnings += overlap_warnings("overlap", len(overlap), references)
+        counts = {"generated": len(generated), "reference": references}
+        about = {"features": self.extractor.name, "images": counts}
+        return about | by_radius | {"warnings": warnings}
+
+    def clip_score(self, generated: Vectors) -> dict[str, Any]:
+        return self.protocol.clip_score(generated.all(CLIP), self.resamples)
+
+    def save_statistics(self, generated: Vectors, path: Path) -> None:
+        features = generated.all(blur_key(self.radii[0]))
+        frechet.write_statistics(path, frechet.fit(features, self.protocol.device))
+
+
+def describe(overlap: Overlap, searched: Mapping[str, tuple[Vectors, Matches]]) -> dict[str, Any]:
+    """The calibration, and for each search the names of the images that it flags."""
+    threshold = overlap.calibration.threshold
+    flagged = {key: own.names(found.flagged(threshold)) for key, (own, found) in searched.items()}
+    return flagged | asdict(overlap.calibration)
+
+
+def size_reader() -> dict[str, Reader]:
+    return {SHORT_SIDE: lambda batch: torch.full((len(batch.images),), min(batch.images.shape[2:]))}
+
+
+def scale_warnings(generated: Vectors, reference: Vectors) -> list[str]:
+    """Resizing shifts FID, and a blur in pixels means less to a larger image."""
+    own, real = (int(np.median(vectors.all(SHORT_SIDE))) for vectors in (generated, reference))
+    if max(own, real) <= ALIKE_SIZES * min(own, real):
+        return []
+    return [
+        f"the generated images are about {own} pixels across and the reference images {real}, "
+        f"which shifts every figure. `--size {min(own, real)}` treats both alike."
+    ]
