@@ -17,7 +17,7 @@ PACKAGE = Path(__file__).parent.parent
 # The model carries its own copy of `pipeline`, so these are all that its environment needs.
 REQUIREMENTS = (
     *("mlflow", "numpy", "open_clip_torch", "pandas", "pillow", "pydantic", "ruamel.yaml"),
-    *("safetensors", "torch", "torchvision", "tqdm"),
+    *("safetensors", "torch", "torchvision"),
 )
 
 

@@ -71,7 +71,7 @@ class LayerCache:
     def fan_out(self, candidates: int) -> None:
         """Give each candidate a copy of the image so far. The text stays shared."""
         self._image_k, self._image_v = (
-            x.repeat(1, 1, candidates, 1, 1) for x in (self._image_k, self._image_v)
+            x.repeat_interleave(candidates, 0) for x in (self._image_k, self._image_v)
         )
 
     def __call__(self, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
@@ -83,31 +83,30 @@ class LayerCache:
     def _prefill(self, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         captions, heads, _, size = k.shape
         slots, self._steps = _plan(self._mask, q.device, q.dtype)
-        self._text_k, self._text_v = k.mT.contiguous(), v.contiguous()
-        shape = (captions, heads, 1, slots, size)
-        self._image_k, self._image_v = k.new_zeros(shape), v.new_zeros(shape)
-        pads = self._pads
-        self._pad_bias = None if pads is None else as_bias(~pads[:, None, None], q.dtype)
+        self._text_k, self._text_v = k.mT.flatten(0, 1).contiguous(), v.flatten(0, 1).contiguous()
+        self._image_k, self._image_v = k.new_zeros(2, captions * heads, slots, size)
+        self._no_bias = self._pad_bias = q.new_zeros(())
+        if self._pads is not None:
+            self._pad_bias = as_bias(~self._pads, q.dtype).repeat_interleave(heads, 0)[:, None]
         self._position = 0
-        return dense_attention(q, k, v, self._mask, pads)
+        return dense_attention(q, k, v, self._mask, self._pads)
 
     def _step(self, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
+        """Written in few operations, since at small widths their overhead is much of the cost."""
         assert self._position is not None
-        step = self._steps[self._position]
+        step, shape = self._steps[self._position], q.shape
         self._position += 1
         for slot in step.writes:
-            self._image_k.select(3, slot).copy_(k)
-            self._image_v.select(3, slot).copy_(v)
-        keys, values = (x.flatten(0, 2)[:, step.reads] for x in (self._image_k, self._image_v))
+            self._image_k.select(1, slot).view(shape).copy_(k)
+            self._image_v.select(1, slot).view(shape).copy_(v)
+        keys, values = self._image_k[:, step.reads], self._image_v[:, step.reads]
 
-        q = (q * q.shape[-1] ** -0.5).contiguous()
-        text_scores = q @ self._text_k
-        if self._pad_bias is not None:
-            text_scores += self._pad_bias
-        image_scores = torch.bmm(q.view(len(keys), 1, -1), keys.mT).view(*q.shape[:3], -1)
-        if step.bias is not None:
-            image_scores += step.bias
-        weights = torch.cat([text_scores, image_scores], -1).softmax(-1)
-        on_text, on_image = weights.split_with_sizes([text_scores.shape[-1], keys.shape[1]], -1)
-        from_image = torch.bmm(on_image.reshape(len(keys), 1, -1), values)
-        return (on_text @ self._text_v).add_(from_image.view(q.shape))
+        by_caption, by_candidate = (len(self._text_k), shape[2], -1), (len(keys), 1, -1)
+        q, scale = q.contiguous(), shape[3] ** -0.5
+        bias = self._no_bias if step.bias is None else step.bias
+        text_scores = torch.baddbmm(self._pad_bias, q.view(by_caption), self._text_k, alpha=scale)
+        image_scores = torch.baddbmm(bias, q.view(by_candidate), keys.mT, alpha=scale)
+        weights = torch.cat([text_scores, image_scores.view(by_caption)], -1).softmax(-1)
+        on_text, on_image = weights.split_with_sizes([text_scores.shape[2], keys.shape[1]], -1)
+        from_image = torch.bmm(on_image.view(by_candidate), values).view(by_caption)
+        return from_image.baddbmm_(on_text, self._text_v).view(shape)

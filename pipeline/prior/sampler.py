@@ -1,17 +1,15 @@
 """Draw image codes from the prior (section 2.6). All randomness is the caller's uniform numbers."""
 
-import copy
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import nn
 
 from pipeline.prior.cache import LayerCache
 from pipeline.prior.model import Prior
-from pipeline.prior.resblocks import AttentionBlock, Linear
+from pipeline.prior.packing import for_sampling
+from pipeline.prior.resblocks import AttentionBlock
 from pipeline.prior.shape import PAD
 
 COLDEST = 1e-10  # a lower temperature would overflow float32, and is argmax all the same
@@ -72,45 +70,13 @@ def _search(ends: torch.Tensor, point: torch.Tensor) -> torch.Tensor:
     return torch.searchsorted(ends, point).clamp_(max=ends.shape[-1] - 1)
 
 
-class _Packed(nn.Module):
-    """A linear map whose matrix is laid out for oneDNN's kernel once, and not in every product."""
-
-    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None, rows: int) -> None:
-        super().__init__()
-        self._weight = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), rows)
-        self._bias = None if bias is None else bias.to(weight.dtype)
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return torch.ops.mkldnn._linear_pointwise(x, self._weight, self._bias, "none", [], "")
-
-
-def _can_pack(device: torch.device, dtype: torch.dtype) -> bool:
-    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
-        return False
-    native = dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    return dtype == torch.float32 or native
-
-
 class Decoder:
     """The prior run a position at a time, for (captions, candidates) at once. It is not changed."""
 
     def __init__(
         self, prior: Prior, text: torch.Tensor, candidates: int, dtype: torch.dtype
     ) -> None:
-        rows, pack = len(text) * candidates, _can_pack(text.device, dtype)
-        # The copy has the prior's own resblocks and parameters, but matrices that are cast once.
-        ready: dict[int, Any] = {id(weight): weight for weight in prior.parameters()}
-        for module in prior.modules():
-            if isinstance(module, Linear):
-                weight = module.weight.detach().to(dtype)
-                ready[id(module.weight)] = nn.Parameter(weight, requires_grad=False)
-                if pack:
-                    matrix = weight.T if module.transposed else weight
-                    ready[id(module)] = _Packed(matrix, module.bias, rows)
-        self._prior = copy.deepcopy(prior, ready).eval()
-        self._prior.compute_in(dtype)
-        head = prior.image_head.weight.detach().to(self._prior.image_head.dtype)
-        self._head = _Packed(head, None, rows) if pack else lambda x: F.linear(x, head)
+        self._prior = for_sampling(prior, dtype, len(text) * candidates)
         pads = prior.hidden_pads(text)
         self.caches = {
             block: LayerCache(block.mask, pads)
@@ -129,7 +95,7 @@ class Decoder:
             cache.fan_out(candidates)
 
     def logits(self, states: torch.Tensor) -> torch.Tensor:
-        return self._head(self._prior.norm(states).to(self._prior.image_head.dtype)).float()
+        return self._prior.image_head.logits(self._prior.norm(states))
 
 
 @torch.inference_mode()

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from benchmarks.sampling_speed import cache_bytes
-from pipeline.prior import sampler
+from pipeline.prior import packing, sampler
 from pipeline.prior.model import new_prior
 from pipeline.prior.sampler import Sampling, draw, sample_codes
 from pipeline.prior.shape import PAD, PriorShape
@@ -22,7 +22,7 @@ SHAPES = {
     "dense last": replace(SMALL, last_mask="dense"),
     "all dense": replace(SMALL, attention="dense"),
     "masked pads": replace(SMALL, pads="masked", kernel=3),
-    "blocked reference": replace(SMALL, grid=16, kernel=11, layers=2),
+    "the paper's kernel": replace(SMALL, grid=16, kernel=11, layers=1),
 }
 TEXT = torch.tensor([[3, 7, PAD, PAD, PAD], [1, 2, 3, 4, 5], [PAD] * 5])
 
@@ -80,8 +80,10 @@ def test_cached_sampling_equals_uncached(shape, primed, guidance, seen_logits):
 @pytest.mark.parametrize(
     ("dtype", "error"), [(torch.float32, 1e-4), (torch.float16, 0.03), (torch.bfloat16, 0.3)]
 )
-def test_the_unpacked_path_that_a_gpu_takes(dtype, error, seen_logits, monkeypatch):
-    monkeypatch.setattr(sampler, "_can_pack", lambda *_: False)
+@pytest.mark.parametrize("as_on_a_gpu", [False, True])
+def test_every_precision_packed_or_not(dtype, error, as_on_a_gpu, seen_logits, monkeypatch):
+    if as_on_a_gpu:
+        monkeypatch.setattr(packing, "_can_pack", lambda *_: False)
     prior = lively_prior(SMALL)
     codes = sample_codes(prior, TEXT, uniforms_for(SMALL), Sampling(), dtype=dtype)
     expected = uncached_logits(prior, TEXT, codes)
