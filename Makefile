@@ -24,7 +24,7 @@ lint: .venv/.installed-dev
 bench: .venv/.installed-bench
 	.venv/bin/python -m benchmarks.speed $(ARGS)
 
-# A wheel, and then `pip install git+file://`, each in a new environment outside the checkout.
+# A wheel, and then `pip install git+file://`, in a new environment outside the checkout.
 check-install:
 	PYTHON="$(PYTHON)" .ci/check-install
 
