@@ -102,17 +102,15 @@ def _with_size(params: dict[str, object], size: int) -> dict[str, object]:
     return overlay(params, {"data": {"image_size": size}})
 
 
-def compare(work: Path, photos: list[Path], count: int) -> None:
+def compare(work: Path, photos: list[Path], count: int, size: int) -> None:
     make_pairs(folder := work / "pairs", photos, count)
-    print(f"{count:,} pairs of {len(photos)} photos on {cores()} cores")
-    print("| image_size | plain loop, pairs/s | filter_pairs, pairs/s | ratio | by CPU time |")
-    print("| --- | --- | --- | --- | --- |")
-    for size in (256, 32):
-        plain, ours = plain_loop(folder, size), stage(folder, size, count)
-        print(
-            f"| {size} | {count / plain.seconds:,.0f} | {count / ours.seconds:,.0f} | "
-            f"{plain.seconds / ours.seconds:.2f} | {plain.cpu_seconds / ours.cpu_seconds:.2f} |"
-        )
+    plain, ours = plain_loop(folder, size), stage(folder, size, count)
+    print(f"{count:,} pairs of {len(photos)} photos, image_size {size}, {cores()} cores\n")
+    print("| | pairs a second | CPU ms a pair |\n| --- | --- | --- |")
+    for name, cost in ("plain Pillow loop", plain), ("filter_pairs", ours):
+        print(f"| {name} | {count / cost.seconds:,.0f} | {1000 * cost.cpu_seconds / count:.2f} |")
+    ratios = plain.seconds / ours.seconds, plain.cpu_seconds / ours.cpu_seconds
+    print(f"| ratio | {ratios[0]:.2f}x | {ratios[1]:.2f}x |")
 
 
 def scale(work: Path, photos: list[Path], count: int) -> None:
@@ -135,15 +133,16 @@ def scale(work: Path, photos: list[Path], count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds at least 100 JPEG photos")
-    parser.add_argument("--pairs", type=int, default=12_000, help="to compare on; 0 skips it")
+    parser.add_argument("--pairs", type=int, default=20_000, help="to compare on; 0 skips it")
     parser.add_argument("--scale", type=int, default=20_000, help="to grow from; 0 skips it")
+    parser.add_argument("--image-size", type=int, default=256, choices=(32, 256))
     arguments = parser.parse_args()
     photos = sorted(path.resolve() for path in arguments.folder.rglob("*.jpg"))[:1000]
     if not photos:
         parser.error(f"there is no .jpg under {arguments.folder}")
     with tempfile.TemporaryDirectory() as work:
         if arguments.pairs:
-            compare(Path(work), photos, arguments.pairs)
+            compare(Path(work), photos, arguments.pairs, arguments.image_size)
         if arguments.scale:
             scale(Path(work), photos, arguments.scale)
 

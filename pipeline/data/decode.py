@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,14 +11,13 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from pipeline.data.jpeg import parse_jpeg
 from pipeline.errors import TesseraError
 
 MAX_PIXELS = 250_000_000
 # Pillow reads more, among them EPS, which it hands to Ghostscript.
 FORMATS = ("JPEG", "PNG", "PPM", "GIF", "BMP", "WEBP", "TIFF", "AVIF", "HEIF")
 ORIENTATION_TAG = 0x0112
-# Comments and application segments, but for JFIF's and Adobe's, which say how to read the colours.
-METADATA_MARKERS = {*range(0xE1, 0xEE), 0xEF, 0xFE}
 TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -80,26 +78,27 @@ class Picture:
             return image
 
     def plain_jpeg(self) -> bytes | None:
-        """The file without its metadata, if it is a sound JPEG of upright sRGB pixels.
-
-        Use it instead of `decode`: an eighth-size decoding still reads every byte.
-        """
+        """An upright colour JPEG without its metadata, but for a profile other than sRGB."""
         image, profile = self._image, self._image.info.get("icc_profile")
         if (image.format, image.mode, self.orientation) != ("JPEG", "RGB", 1):
             return None
-        segments, scans = _jpeg_parts(self._data)
-        if not segments or (isinstance(profile, bytes) and _colour_transform(profile, "RGB")):
+        needs_profile = isinstance(profile, bytes) and _colour_transform(profile, "RGB")
+        if not (jpeg := parse_jpeg(self._data, bool(needs_profile))):
             return None
-        with _decoding():
-            image.draft("L", (1, 1))
-            image.load()
-        needed = (segment for segment in segments if segment[1] not in METADATA_MARKERS)
-        return b"".join([b"\xff\xd8", *needed, memoryview(self._data)[scans:]])
+        try:
+            with _decoding():
+                test = _open(jpeg.shortest_test())
+                test.draft(None, (1, 1))  # an eighth of the size still reads every byte
+                test.load()
+        except BadImage:
+            return None
+        return bytes(jpeg)
 
     def digest(self) -> bytes:
         """Equal for copies of a picture whatever their names and metadata."""
         if self._image.format in ("JPEG", "MPO"):  # whose decoded pixels vary with `short_side`
-            return hashlib.sha256(_without_metadata(self._data)).digest()
+            jpeg = parse_jpeg(self._data)
+            return hashlib.sha256(jpeg.scans if jpeg else self._data).digest()
         with _decoding():
             return hashlib.sha256(_eight_bits(self._image).convert("RGBA").tobytes()).digest()
 
@@ -197,38 +196,29 @@ def _to_srgb_on_white(image: Image.Image, profile: bytes | None) -> Image.Image:
     if alpha is not None:
         image = image.convert(image.mode[:-1])
     transform = _colour_transform(profile, image.mode) if isinstance(profile, bytes) else None
-    image = transform.apply(image) if transform else image.convert("RGB")
+    if transform or image.mode != "RGB":
+        image = transform.apply(image) if transform else image.convert("RGB")
     if alpha is None:
         return image
     return Image.composite(image, Image.new("RGB", image.size, "white"), alpha)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def _colour_transform(profile: bytes, mode: str) -> Any:
     """None for a profile that is sRGB already, damaged, or meant for another mode."""
     from PIL import ImageCms
 
     try:
         source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
-        if mode == "RGB" and (source.profile.profile_description or "").startswith("sRGB IEC61966"):
-            return None
-        return ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), mode, "RGB")
+        transform = ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), mode, "RGB")
+        return transform if mode != "RGB" or _changes_colours(transform) else None
     except (OSError, ValueError, ImageCms.PyCMSError):
         return None
 
 
-def _jpeg_parts(jpeg: bytes) -> tuple[list[bytes], int]:
-    """The segments before the first scan, and where it starts; none if the file is irregular."""
-    segments, position = [], 2
-    while position + 4 <= len(jpeg) and jpeg[position] == 0xFF and jpeg[position + 1] != 0xDA:
-        end = position + 2 + struct.unpack_from(">H", jpeg, position + 2)[0]
-        segments.append(jpeg[position:end])
-        position = end
-    return (segments, position) if jpeg[position : position + 2] == b"\xff\xda" else ([], 0)
-
-
-def _without_metadata(jpeg: bytes) -> memoryview:
-    """From the first scan on: the compressed pixels, which tagging a photo leaves alone."""
-    _, start = _jpeg_parts(jpeg)
-    end = jpeg.find(b"\xff\xd9", start) if start else -1
-    return memoryview(jpeg)[start : end if end > 0 else None]
+def _changes_colours(transform: Any) -> bool:
+    """Cameras and editors each ship sRGB under a name of their own."""
+    levels = np.linspace(0, 255, 9).astype(np.uint8)
+    colours = np.stack(np.meshgrid(levels, levels, levels), axis=-1).reshape(1, -1, 3)
+    converted = np.asarray(transform.apply(Image.fromarray(colours)), np.int16)
+    return bool(np.abs(converted - colours).mean() > 0.5)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from pipeline.data.decode import decode_image
 from pipeline.errors import TesseraError
 from pipeline.files import read_versioned
 
@@ -60,6 +61,8 @@ class Record:
             width, height = size.split()
             return Image.frombytes("RGB", (int(width), int(height)), pixels)
         image = Image.open(io.BytesIO(data), formats=("JPEG", "PNG"))
+        if "icc_profile" in image.info:  # of a JPEG that was stored as it came
+            return decode_image(data)
         image.load()
         return image
 

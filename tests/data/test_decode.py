@@ -5,10 +5,10 @@ import zlib
 import numpy as np
 import pillow_heif
 import pytest
-from PIL import Image, ImageCms
+from PIL import Image
 
 from pipeline.data.decode import BadImage, Picture, decode_image
-from tests.data.files import encoded, photo, picture
+from tests.data.files import RED_FOR_BLUE, SRGB, encoded, photo, picture
 
 pillow_heif.register_heif_opener()
 UPRIGHT = picture(3, (64, 48))
@@ -99,12 +99,12 @@ def test_transparency_is_white(mode, colour, format, options, side):
 
 
 def test_a_colour_profile_is_applied():
-    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    swapped = srgb.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
+    srgb, swapped = SRGB, RED_FOR_BLUE
     red, blue = (Image.new("RGB", (16, 16), name) for name in ("red", "blue"))
     assert distance(decode_image(encoded(red, "PNG", icc_profile=swapped)), blue) < 2
     assert distance(decode_image(encoded(red, "PNG", icc_profile=b"damaged")), red) == 0
-    assert Picture(encoded(red, icc_profile=swapped)).plain_jpeg() is None
+    assert distance(decode_image(Picture(encoded(red, icc_profile=swapped)).plain_jpeg()), blue) < 2
+    assert Picture(encoded(red, icc_profile=srgb)).plain_jpeg() == encoded(red)
 
 
 def test_a_huge_image_is_refused_on_its_header_alone():
@@ -135,9 +135,25 @@ def test_a_jpeg_kept_as_it_is_has_the_same_pixels_and_no_metadata(options):
     plain = Picture(data).plain_jpeg()
     assert b"address" not in plain and b"Exif" not in plain
     assert distance(Image.open(io.BytesIO(plain)), decode_image(data)) == 0
-    with pytest.raises(BadImage):
-        Picture(data[:-30]).plain_jpeg()
+    assert Picture(data[:-30]).plain_jpeg() is None
     assert Picture(encoded(UPRIGHT, exif=tagged(3))).plain_jpeg() is None
+
+
+@pytest.mark.parametrize("options", [{}, {"restart_marker_blocks": 2}, {"progressive": True}])
+def test_a_jpeg_is_kept_as_it_is_only_if_it_decodes(options):
+    data, rng, kept = encoded(UPRIGHT, **options), np.random.default_rng(0), 0
+    for _ in range(400):
+        damaged = bytearray(data)
+        for position in rng.integers(len(data), size=2):
+            damaged[position] = rng.choice([0xFF, rng.integers(256)])
+        try:
+            plain = Picture(bytes(damaged), 10**6).plain_jpeg()
+        except BadImage:
+            continue
+        if plain:
+            decode_image(plain)
+            kept += 1
+    assert 40 < kept < 360
 
 
 def test_copies_share_a_digest_whatever_their_metadata():

@@ -14,7 +14,7 @@ from pipeline.data.decode import decode_image
 from pipeline.data.shards import SPLITS, Split, read_description
 from pipeline.errors import TesseraError
 from pipeline.files import files_under
-from tests.data.files import photo, photo_folder, tar_of, write
+from tests.data.files import RED_FOR_BLUE, encoded, photo, photo_folder, picture, tar_of, write
 from tests.projects import REPO, edit_params, make_project, run_stage
 
 OUTPUT = "outputs/filter_pairs"
@@ -120,6 +120,18 @@ def test_copies_land_on_one_side_and_new_images_move_no_others(unbroken, photos,
     after = splits_of(root)
     assert all(after[f"c{number}.jpg"] == after[f"{number:03d}.jpg"] for number in range(70))
     assert {name: after[name] for name in before} == before | {moved: "test"}
+
+
+def test_jpegs_stored_as_they_came_read_back_as_the_decoder_sees_them(tmp_path):
+    files = {f"{number}.txt": "a red car" for number in range(40)}
+    for number in range(40):
+        profile = {"icc_profile": RED_FOR_BLUE} if number % 2 else {}
+        files[f"{number}.jpg"] = encoded(picture(number, (200, 150)), **profile)
+    root = project(tmp_path / "project", write(tmp_path / "photos", files))
+    edit_params(root, {"data.image_size": 128})
+    run_stage(root, "filter_pairs")
+    for record in (record for split in SPLITS for record in Split(root / OUTPUT, split)):
+        assert np.array_equal(record.image(), decode_image(files[record.name]))
 
 
 def test_cubs_test_classes_are_never_trained_on(tmp_path):
