@@ -16,7 +16,9 @@ BOILERPLATE_PHRASES = [
     *("courtesy of", "copyright", "©", "all rights reserved", "stock photo", "stock image"),
     *("stock illustration", "stock vector", "royalty free", "getty images", "shutterstock"),
     *("alamy", "istock", "click to enlarge", "click here", "image not available"),
-    *("no description", "untitled", "digital camera"),
+    *("no description", "untitled", "digital camera", "no caption", "photo:", "source:"),
+    *("credit:", "stock photography", "wikimedia commons", "via flickr", "licensed under"),
+    *("may be subject to copyright", "view larger image"),
 ]
 
 

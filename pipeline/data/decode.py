@@ -55,6 +55,10 @@ class Picture:
         self.size = (height, width) if self.orientation >= 5 else (width, height)
         self.short_side = self.stored_side = min(self.size)
 
+    def ignore_profile(self) -> None:
+        """Take the stored values for sRGB, as the tools behind published FID figures do."""
+        self._image.info.pop("icc_profile", None)
+
     def decode(self, short_side: int | None = None) -> Image.Image:
         """The whole picture, scaled to `short_side` if that is given."""
         with _decoding():

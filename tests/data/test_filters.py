@@ -9,6 +9,7 @@ from tests.data.files import encoded, photo, picture
 
 CAPTIONS = {
     "kept": [
+        *("A dog in May 2014", "stock photo of a red fox in snow", "Photo: a fox in the snow"),
         *("a red fox photographed on 3 March 2014 in deep snow", "red car", "blue jay"),
         *("Golden Gate Bridge", "crème brûlée on a plate", "Sunset over Rio de Janeiro"),
         *("A DOG ON A SOFA", "a sign that says 東京 in neon", "a 1967 Ford Mustang"),
@@ -22,6 +23,7 @@ CAPTIONS = {
         *("Une femme lit un livre dans le parc", "mbwa mkubwa anakimbia shambani"),
     ],
     "boilerplate": [
+        *("Photo: John Smith", "Source: Wikimedia Commons", "Photographed in 2014"),
         *("Photographed on 3rd March 2014", "photographed on 2014-03-03", "Taken on 03/04/14"),
         *("Photographed on March 3, 2014 at 10:15 pm", "photo taken on Monday, 3 Mar. 2014"),
         *("Photographed on the third of March 2014", "taken 3.3.2014", "IMG_0042.JPG", "DSC01234"),

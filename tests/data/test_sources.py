@@ -32,12 +32,14 @@ def test_nested_folders_as_people_have_them(tmp_path):
         "e\u0301.jpg": A, "é.txt": "four", "odd.dat": B, "odd.txt": "five", "README.txt": "hello",
         "__MACOSX/b.jpg": "junk", "notes.csv": "a,b\n1,2\n", "lost.txt": "six", "film.mp4": "",
     }  # fmt: skip
-    (write(tmp_path, files) / "x" / "loop").symlink_to(tmp_path)
+    (loop := write(tmp_path, files) / "x" / "loop").symlink_to(tmp_path)
     assert listing(tmp_path) == {
         "x/y/IMG.1.JPG": ["one"], "b.png": ["two"], "b.jpg": ["three"], "bare.webp": [],
         "e\u0301.jpg": ["four"], "odd.dat": ["five"], "lost.txt": ["six"],
     }  # fmt: skip
-    assert listing(tmp_path / "*.png") == {"b.png": ["two"]}
+    assert listing(tmp_path / "*.png") == listing(tmp_path / "b.png") == {"b.png": ["two"]}
+    loop.unlink()
+    assert listing(tmp_path / "x/**/*.JPG")["y/IMG.1.JPG"] == ["one"]
 
 
 def test_a_name_that_is_not_unicode_can_still_be_stored(tmp_path):

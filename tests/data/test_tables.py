@@ -66,6 +66,10 @@ FORMS = {
     "no header, reversed.tsv": table([row[::-1] for row in ROWS], (), delimiter="\t"),
     "no header, numbered.csv": table([(i, *row) for i, row in enumerate(ROWS[:2] * 1)], ())
     + table([(9, *row) for row in ROWS[2:]], ()),
+    "no header, title of two cells.csv": "Captions, 2024\n" + table(header=()),
+    "no header, semicolons.csv": table([row[::-1] for row in ROWS], (), delimiter=";"),
+    "bracketed title.csv": "[ My photos ]\n" + table(),
+    "annotated.jsonl": lines(record | {"annotations": []} for record in RECORDS),
     "empty rows.csv": "\n" + table().replace("\nimages", "\n,\n\nimages") + ",\n \n",
     "total.csv": table() + "Total,\n",
     "joined.csv": table(ROWS[:2]) + "\ufeff" + table(ROWS[2:]),
@@ -149,6 +153,20 @@ def test_what_the_csv_module_writes_is_read_back(root, seed):
     write(root, {"t.csv": table(rows, delimiter=rng.choice(",;\t|"))})
     expected = [" ".join(caption.split()) for caption in captions]
     assert pairs(root / "t.csv") == sorted(zip(expected, PHOTOS, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("content", "caption"),
+    [
+        ("x.jpg,a dog, running fast\n", "a dog, running fast"),
+        ("a dog, running fast,x.jpg\n", "a dog, running fast"),
+        ('"x, 1.jpg",a dog\n', "a dog"),
+        ('x.jpg,"a dog\nsee b.jpg, too"\n', "a dog see b.jpg, too"),
+    ],
+)
+def test_commas_in_a_table_of_one_row(root, content, caption):
+    write(root, {"t.csv": content, "x.jpg": PHOTOS[0], "x, 1.jpg": PHOTOS[0]})
+    assert pairs(root / "t.csv") == [(caption, PHOTOS[0])]
 
 
 def test_a_stray_quote_swallows_no_rows(root):

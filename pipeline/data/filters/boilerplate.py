@@ -27,7 +27,7 @@ _DATE = "|".join(
     ]
 )
 _VERB = r"(?:(?:taken|photographed|shot|captured|uploaded|posted|created|scanned|date):? )"
-_DATE_AND_TIME = rf"{_VERB}?(?:(?:on|in) )?{_WEEKDAY}?(?:{_DATE})(?:(?:,? at |,? |t){_TIME})?"
+_DATE_AND_TIME = rf"(?:{_VERB}(?:(?:on|in) )?)?{_WEEKDAY}?(?:{_DATE})(?:(?:,? at |,? |t){_TIME})?"
 _EXTENSION = r"\.(?:jpe?g|png|gif|bmp|tiff?|webp|avif|hei[cf]|cr[23]|nef|arw|dng|raw)"
 _CAMERA_FILE = (
     r"_?(?:img|image|dsc[nf]?|dcim|dcp|pict?|pxl|mvimg|gopr|dji|cimg|imgp|sam|mg|photo|scan)"
@@ -44,9 +44,9 @@ PATTERNS = re.compile(
 # Each of PATTERNS holds one of these, and most captions hold none.
 _CLUE = re.compile(r"\d|\.\w|://|(?:first|second|third|th) ?(?:of|$|,)", re.IGNORECASE)
 # The name that a credit introduces: "Photo by Ana de Sousa", "taken with a Canon EOS 5D".
-_CREDIT_ENDINGS = ("by", "of", "with", "my", "credit", "copyright", "©", "shot on")
+_CREDIT_ENDINGS = ("by", "of", "with", "my", "credit", "copyright", "©", "shot on", ":")
 _NAME = re.compile(
-    r"[ :]*(?:(?:©|\([cC]\)|\d{4}|an?|my) )*"
+    r"[ :]*(?:(?:©|\([cC]\)|\d{4}|an?|my) ){0,4}"
     r"(?:(?:(?:de|van|von|der|da|on) )?(?:[A-ZÀ-Þ\d@]|i[A-Z])[\w.'’-]*[ /]*){1,4}"
 )
 # Without capitals, a name is told from "photo by the lake" only by being all that is left.

@@ -148,13 +148,15 @@ def _given(path: Path, names: Sequence[str], wanted: str | None, key: str) -> st
 def _image_column(cells: Mapping[str, list[Any]]) -> str | None:
     known = _ranked(list(cells), IMAGE_NAMES)
     usable = known + [name for name in cells if plain(name) not in CAPTION_NAMES]
+    # A title that was taken for the header may have called the images' column "Captions".
+    last = [name for name in cells if cells[name] and all(map(is_image, cells[name]))]
     embedded = [n for n in usable if any(image_bytes(cell) is not None for cell in cells[n])]
     files = [n for n in usable if 2 * sum(map(is_image, cells[n])) >= len(cells[n]) > 0]
     # Of a bare name and a path to the same file, the path finds it.
     paths = [n for n in files if n in known and re.search(r"[/\\]", image_name(cells[n][0]))]
     if paths and Path(image_name(cells[paths[0]][0])).name == image_name(cells[files[0]][0]):
         files = paths
-    return next(iter(embedded + files + known), None)
+    return next(iter(embedded + files + known + last), None)
 
 
 def _has_files(cells: list[Any], options: SourceOptions) -> bool:

@@ -21,6 +21,7 @@ DELIMITERS = ("\t", ",", ";", "|")
 SAMPLE_LINES = 200
 MAX_CELL_LINES = 200
 _BLANK = " \t\xa0\ufeff\x1a\0"
+_OTHER_DELIMITER = re.compile(r"[\t|]|;(?!base64)|(?<!base64),")
 _NAME_THEN_CAPTION = re.compile(r"(\S+\.\w{3,4}(?:#\d+)?) +(.*)")
 
 
@@ -84,7 +85,8 @@ class Dialect:
 
     def _is_row(self, line: str) -> bool:
         cells = line.split(self.delimiter)
-        return len(cells) > 1 and any(map(columns.is_image, (cells[0], cells[-1])))
+        ends = (cells[0], cells[-1]) if len(cells) > 1 else ()
+        return any(columns.is_image(cell) and " " not in cell.strip() for cell in ends)
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,8 @@ class Layout:
     """The rows of title and header."""
     names: list[str]
     """Without a header, columns are named 1, 2, 3..."""
-    evidence: tuple[bool, int]
+    evidence: tuple[bool, int, int]
+    """Whether the header has a known name; the rows that clearly name an image; those that may."""
 
 
 def delimited_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
@@ -102,9 +105,11 @@ def delimited_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
         head = list(islice(file, SAMPLE_LINES))
     if not "".join(head).strip(_BLANK + "\n"):
         return
-    dialects = [Dialect(delimiter, quote) for quote in "\"'" for delimiter in DELIMITERS]
-    layouts = [_layout(dialect, head, options) for dialect in [*dialects, Dialect(" ")]]
-    layout = max(filter(None, layouts), key=lambda layout: layout.evidence, default=None)
+    usual = [Dialect(delimiter) for delimiter in DELIMITERS]
+    rare = [*(Dialect(delimiter, "'") for delimiter in DELIMITERS), Dialect(" ")]
+    layout = _best_layout(usual, head, options)
+    if layout is None or not layout.evidence[-1]:
+        layout = _best_layout(usual + rare, head, options)
     if layout is None and any(is_url(line.strip()) for line in head):
         raise TesseraError(
             f"{path} holds URLs without captions. Add a column of captions, and Tessera will "
@@ -136,18 +141,27 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[:count]
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Under a wrong delimiter, the cell that ends like a file name holds the right one."""
-    return len(cells) > 1 and any(
-        (columns.is_image(cell) or is_url(cell.strip()))
-        and not re.search(r"[\t|]|;(?!base64)|(?<!base64),[^,]*$", cell)
-        for cell in cells
-    )
+def _images_in(cells: list[str]) -> list[str]:
+    found = [cell for cell in cells if columns.is_image(cell) or is_url(cell.strip())]
+    return found if len(cells) > 1 else []
+
+
+def _width(cells: list[str]) -> int:
+    """A space after some delimiters but not the first marks the commas of an unquoted caption."""
+    cells = _trimmed(cells)
+    if len(cells) > 2 and not (cells[1].startswith(" ") and cells[-1].startswith(" ")):
+        cells = [cell for cell in cells if not cell.startswith(" ")]
+    return max(2, len(cells))
+
+
+def _best_layout(dialects: list[Dialect], head: list[str], options: SourceOptions) -> Layout | None:
+    layouts = filter(None, (_layout(dialect, head, options) for dialect in dialects))
+    return max(layouts, key=lambda layout: layout.evidence, default=None)
 
 
 def _layout(dialect: Dialect, head: list[str], options: SourceOptions) -> Layout | None:
     rows = list(dialect.records(head))
-    data = [index for index, cells in enumerate(rows) if _is_data(cells)]
+    data = [index for index, cells in enumerate(rows) if _images_in(cells)]
     start = data[0] if data else len(rows)
     known = {*columns.IMAGE_NAMES, *columns.URL_NAMES, *columns.CAPTION_NAMES}
     known |= {plain(name) for name in (options.image_column, options.caption_column) if name}
@@ -159,11 +173,13 @@ def _layout(dialect: Dialect, head: list[str], options: SourceOptions) -> Layout
     counts = {index: sum(plain(cell) in known for cell in rows[index]) for index in wide}
     header = max(reversed(wide), key=counts.__getitem__, default=None)
     recognised = header is not None and counts[header] > 0
-    width = min((max(2, len(_trimmed(rows[index]))) for index in data), default=0)
+    width = min((_width(rows[index]) for index in data), default=0)
     if not recognised:
         fitting = [index for index in wide if len(_trimmed(rows[index])) >= width]
         header = fitting[-1 if data else 0] if fitting else None
-    evidence = (recognised, len(data))
+    # Under a wrong delimiter, the cell that ends like a file name holds the right one.
+    clean = sum(not all(map(_OTHER_DELIMITER.search, _images_in(rows[index]))) for index in data)
+    evidence = (recognised, clean, len(data))
     if header is not None:
         names = [cell.strip(_BLANK) for cell in _trimmed(rows[header])]
         names = [
@@ -188,7 +204,8 @@ def _text_column(layout: Layout, head: list[str], options: SourceOptions) -> int
         if name in names:
             return names.index(name)
     rows = list(layout.dialect.records(head))[layout.skipped :]
+    ends_in_image = all(columns.is_image(_trimmed(row)[-1]) for row in rows)
     return max(
-        reversed(range(len(names))),
+        reversed(range(len(names) - ends_in_image)),
         key=lambda index: sum(row[index].count(" ") for row in rows if len(row) == len(names)),
     )

@@ -108,7 +108,8 @@ def _open_pattern(pattern: str, options: SourceOptions) -> Source:
     if tars := [path for path in paths if is_tar_name(path.name)]:
         return Several([WebDataset(tars, options)], folder)
     if any(is_image_name(path.name) for path in paths):
-        return Images(folder, options, paths)
+        nested = [] if "**" in pattern else [_open_path(p, options) for p in paths if p.is_dir()]
+        return Several([Images(folder, options, paths), *nested], folder)
     if any(map(Path.is_dir, paths)):
         paths = [path for path in paths if path.is_dir() or _TABLE.fullmatch(path.name)]
     return Several([_open_path(path, options) for path in paths], folder)

@@ -74,7 +74,7 @@ class Folder(Source):
                     if item.captions in earlier:  # the same table in two formats
                         continue
                 yield replace(item, name=storable(prefix) + item.name)
-        for folder in walk(self._root):
+        for folder in self._folders():
             place, prefix = os.path.join(folder, ""), self._prefix(folder)  # noqa: PTH118
             for family in families(file_names(folder)):
                 for item, path in self._items(place, prefix, family):
@@ -84,10 +84,13 @@ class Folder(Source):
     def files(self) -> Iterator[str]:
         for _, table in self._tables:
             yield from table.files()
-        for folder in walk(self._root):
+        for folder in self._folders():
             yield (place := os.path.join(folder, ""))  # noqa: PTH118
             for family in families(file_names(folder)):
                 yield from (place + name for name in family)
+
+    def _folders(self) -> Iterable[Path]:
+        return walk(self._root)
 
     def _prefix(self, folder: Path) -> str:
         return "".join(f"{part}/" for part in folder.relative_to(self._root).parts)
@@ -110,9 +113,17 @@ class Folder(Source):
 class Images(Folder):
     """Chosen images of a folder, as a pattern gives them."""
 
-    def __init__(self, root: Path, options: SourceOptions, chosen: Iterable[Path]) -> None:
+    def __init__(self, root: Path, options: SourceOptions, chosen: Sequence[Path]) -> None:
         super().__init__(root, options)
         self._chosen = MultiMap((_key(str(path)), None) for path in chosen)
+        self._parents = sorted({path.parent for path in chosen})
+
+    def files(self) -> Iterator[str]:
+        yield f"{self._root}/"
+        yield from super().files()
+
+    def _folders(self) -> Iterable[Path]:
+        return self._parents
 
     def __iter__(self) -> Iterator[Item]:
         for item in super().__iter__():

@@ -45,6 +45,8 @@ def has_lines(path: Path, options: SourceOptions) -> bool:
         return path.suffix.lower() in (".jsonl", ".ndjson") and not opens_a_document
     if not isinstance(row, dict) or any(map(is_image, row)):
         return False
+    if any(isinstance(value, str) and is_image(value) for value in row.values()):
+        return True
     return not any(isinstance(v, list) and _holds_rows(plain(k), v) for k, v in row.items())
 
 

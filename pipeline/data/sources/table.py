@@ -1,6 +1,7 @@
 """A table of captions with the paths or bytes of their images, in any format that has rows."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -62,7 +63,7 @@ def _reader(path: Path, options: SourceOptions) -> tuple[str, Reader]:
         )
     with open_text(path, options.encoding) as text:
         start = text.read(1024).lstrip()
-    if not start.startswith(("{", "[{", "[\n", "[ ")) and "json" not in path.suffix.lower():
+    if not re.match(r'(\[\s*)?\{\s*"', start) and "json" not in path.suffix.lower():
         return "table", delimited_rows
     return ("table", line_rows) if has_lines(path, options) else ("json", document_rows)
 
