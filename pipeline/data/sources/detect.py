@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from braceexpand import UnbalancedBracesError, braceexpand
+from braceexpand import braceexpand
 
 from pipeline.data.sources.base import Item, Source, SourceOptions
 from pipeline.data.sources.cub import find_cub
@@ -92,7 +92,7 @@ def _open_path(path: Path, options: SourceOptions) -> Source:
 def _open_pattern(pattern: str, options: SourceOptions) -> Source:
     try:
         spelled = list(braceexpand(pattern, escape=False))
-    except UnbalancedBracesError:
+    except ValueError:
         raise TesseraError(f"{pattern} has a brace without its partner. Correct it.") from None
     found = {
         each: [each] if os.path.lexists(each) else sorted(glob.glob(each, recursive=True))  # noqa: PTH207

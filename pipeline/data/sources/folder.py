@@ -77,8 +77,8 @@ class Folder(Source):
         for folder in self._folders():
             place, prefix = os.path.join(folder, ""), self._prefix(folder)  # noqa: PTH118
             for family in families(file_names(folder)):
-                for item, path in self._items(place, prefix, family):
-                    if not self._tables or not listed[_key(path)]:
+                for item, file in self._items(place, prefix, family):
+                    if not self._tables or not listed[_key(file)]:
                         yield item
 
     def files(self) -> Iterator[str]:

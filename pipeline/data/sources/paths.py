@@ -139,7 +139,8 @@ def image_roots(table: Path, names: Sequence[str], given: str | None) -> list[Pa
             if root.is_dir():
                 return [root]
         raise TesseraError(f"filter_pairs.image_root: there is no folder {given}. Correct it.")
-    finder, roots, waiting = Finder(), [], set(names)
+    finder, waiting = Finder(), set(names)
+    roots: list[Path] = []
     for candidates in _candidate_roots(table):
         hits = {root: {n for n in waiting if finder.find(root, n)} for root in candidates}
         while best := max((found & waiting for found in hits.values()), key=len, default=None):
