@@ -3,6 +3,8 @@ stages:
     cmd: python -m stages.check_params
     deps:
       - stages/check_params.py
+      - pipeline/clip/pretrained.py
+      - pipeline/clip/reranker.py
       - pipeline/config/base.py
       - pipeline/config/combinations.py
       - pipeline/config/data.py
@@ -21,10 +23,38 @@ stages:
       - pipeline/config/train_clip.py
       - pipeline/config/train_dvae.py
       - pipeline/config/train_prior.py
+      - pipeline/data/augment.py
+      - pipeline/data/bpe.py
+      - pipeline/data/decode.py
+      - pipeline/data/downloaded.py
+      - pipeline/data/jpeg.py
+      - pipeline/data/shards.py
+      - pipeline/data/sources/base.py
+      - pipeline/data/sources/columns.py
+      - pipeline/data/sources/cub.py
+      - pipeline/data/sources/delimited.py
+      - pipeline/data/sources/demo.py
+      - pipeline/data/sources/detect.py
+      - pipeline/data/sources/folder.py
+      - pipeline/data/sources/json_rows.py
+      - pipeline/data/sources/paths.py
+      - pipeline/data/sources/spill.py
+      - pipeline/data/sources/table.py
+      - pipeline/data/sources/text.py
+      - pipeline/data/sources/webdataset.py
       - pipeline/distributed/world.py
+      - pipeline/evaluation/blur.py
+      - pipeline/evaluation/clip_score.py
+      - pipeline/evaluation/extraction.py
+      - pipeline/evaluation/features.py
+      - pipeline/evaluation/frechet.py
+      - pipeline/evaluation/pictures.py
       - pipeline/evaluation/preflight.py
       - pipeline/evaluation/pretrained.py
+      - pipeline/evaluation/sets.py
+      - pipeline/evaluation/streams.py
       - pipeline/files.py
+      - pipeline/images.py
       - pipeline/prior/shape.py
       - pipeline/stage.py
       - pipeline/workspace.py
@@ -36,14 +66,18 @@ stages:
   locate_sources:
     cmd: python -m stages.locate_sources
     deps:
+      - outputs/check_params
       - stages/locate_sources.py
       - pipeline/config/base.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
+      - pipeline/config/evaluate.py
       - pipeline/config/filter_pairs.py
       - pipeline/config/load.py
+      - pipeline/config/prepare_evaluation.py
       - pipeline/data/decode.py
       - pipeline/data/downloaded.py
+      - pipeline/data/jpeg.py
       - pipeline/data/sources/base.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
@@ -59,6 +93,8 @@ stages:
       - pipeline/data/sources/webdataset.py
       - pipeline/data/watch.py
       - pipeline/distributed/world.py
+      - pipeline/evaluation/pictures.py
+      - pipeline/evaluation/watching.py
       - pipeline/files.py
       - pipeline/stage.py
       - pipeline/workspace.py
@@ -66,6 +102,9 @@ stages:
       - data.source
       - data.watch
       - filter_pairs
+      - prepare_evaluation.sets
+      - evaluate.baselines
+      - evaluate.statistics
     outs:  # not cached: the links that it makes beside them belong to this machine
       - outputs/locate_sources:
           cache: false
@@ -100,6 +139,7 @@ stages:
       - pipeline/data/filters/language.py
       - pipeline/data/filters/verdicts.py
       - pipeline/data/gathering.py
+      - pipeline/data/jpeg.py
       - pipeline/data/pool.py
       - pipeline/data/shard_writer.py
       - pipeline/data/shards.py
@@ -143,6 +183,8 @@ stages:
       - pipeline/config/train_bpe.py
       - pipeline/data/bpe.py
       - pipeline/data/bpe_training.py
+      - pipeline/data/decode.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/distributed/world.py
       - pipeline/files.py
@@ -167,6 +209,8 @@ stages:
       - pipeline/config/load.py
       - pipeline/config/train_dvae.py
       - pipeline/data/augment.py
+      - pipeline/data/decode.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/distributed/world.py
       - pipeline/dvae/kmeans.py
@@ -178,6 +222,7 @@ stages:
       - pipeline/dvae/quality.py
       - pipeline/dvae/relaxation.py
       - pipeline/dvae/store.py
+      - pipeline/dvae/winograd.py
       - pipeline/files.py
       - pipeline/images.py
       - pipeline/precision.py
@@ -188,6 +233,7 @@ stages:
       - pipeline/training/batches.py
       - pipeline/training/data_parallel.py
       - pipeline/training/dvae.py
+      - pipeline/training/dvae_muon.py
       - pipeline/training/loop.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
@@ -220,6 +266,8 @@ stages:
       - pipeline/config/load.py
       - pipeline/config/tokenize_images.py
       - pipeline/data/augment.py
+      - pipeline/data/decode.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/tokens.py
       - pipeline/distributed/world.py
@@ -228,6 +276,7 @@ stages:
       - pipeline/dvae/networks.py
       - pipeline/dvae/store.py
       - pipeline/dvae/tokenize.py
+      - pipeline/dvae/winograd.py
       - pipeline/files.py
       - pipeline/images.py
       - pipeline/precision.py
@@ -269,6 +318,7 @@ stages:
       - pipeline/dvae/model.py
       - pipeline/dvae/networks.py
       - pipeline/dvae/store.py
+      - pipeline/dvae/winograd.py
       - pipeline/files.py
       - pipeline/images.py
       - pipeline/numerics/adamw.py
@@ -281,6 +331,7 @@ stages:
       - pipeline/prior/embedding.py
       - pipeline/prior/masks.py
       - pipeline/prior/model.py
+      - pipeline/prior/packing.py
       - pipeline/prior/resblocks.py
       - pipeline/prior/sampler.py
       - pipeline/prior/shape.py
@@ -334,6 +385,8 @@ stages:
       - pipeline/config/train_clip.py
       - pipeline/data/augment.py
       - pipeline/data/bpe.py
+      - pipeline/data/decode.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/distributed/world.py
       - pipeline/files.py
@@ -374,6 +427,11 @@ stages:
     cmd: python -m stages.prepare_evaluation
     deps:
       - outputs/filter_pairs
+      - .sources/sets/files
+      - .sources/sets/0
+      - .sources/sets/1
+      - .sources/sets/2
+      - .sources/sets/3
       - stages/prepare_evaluation.py
       - pipeline/config/base.py
       - pipeline/config/data.py
@@ -383,6 +441,7 @@ stages:
       - pipeline/data/augment.py
       - pipeline/data/decode.py
       - pipeline/data/downloaded.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
       - pipeline/data/sources/columns.py
@@ -428,6 +487,8 @@ stages:
       - pipeline/config/load.py
       - pipeline/config/sample.py
       - pipeline/data/bpe.py
+      - pipeline/data/decode.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/distributed/world.py
       - pipeline/evaluation/sets.py
@@ -438,6 +499,7 @@ stages:
       - pipeline/prior/embedding.py
       - pipeline/prior/masks.py
       - pipeline/prior/model.py
+      - pipeline/prior/packing.py
       - pipeline/prior/resblocks.py
       - pipeline/prior/sampler.py
       - pipeline/prior/shape.py
@@ -480,6 +542,7 @@ stages:
       - pipeline/dvae/model.py
       - pipeline/dvae/networks.py
       - pipeline/dvae/store.py
+      - pipeline/dvae/winograd.py
       - pipeline/files.py
       - pipeline/images.py
       - pipeline/precision.py
@@ -530,6 +593,7 @@ stages:
       - pipeline/data/augment.py
       - pipeline/data/decode.py
       - pipeline/data/downloaded.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
       - pipeline/data/sources/columns.py
@@ -608,6 +672,7 @@ stages:
       - pipeline/data/augment.py
       - pipeline/data/decode.py
       - pipeline/data/downloaded.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
       - pipeline/data/sources/columns.py
@@ -654,6 +719,11 @@ stages:
       - outputs/rerank
       - outputs/find_overlap
       - outputs/reference_features
+      - .sources/baselines/files
+      - .sources/baselines/0
+      - .sources/baselines/1
+      - .sources/baselines/2
+      - .sources/baselines/3
       - stages/evaluate.py
       - pipeline/checkpoint.py
       - pipeline/clip/pretrained.py
@@ -669,6 +739,7 @@ stages:
       - pipeline/data/bpe.py
       - pipeline/data/decode.py
       - pipeline/data/downloaded.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
       - pipeline/data/sources/columns.py
@@ -689,6 +760,7 @@ stages:
       - pipeline/dvae/model.py
       - pipeline/dvae/networks.py
       - pipeline/dvae/store.py
+      - pipeline/dvae/winograd.py
       - pipeline/evaluation/alignment.py
       - pipeline/evaluation/blur.py
       - pipeline/evaluation/calibration.py
@@ -771,6 +843,8 @@ stages:
       - pipeline/config/evaluate.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
+      - pipeline/data/decode.py
+      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/distributed/world.py
       - pipeline/evaluation/results.py

@@ -19,7 +19,9 @@ filter_pairs:
     sent from my, photo by, image by, photo credit, image credit, courtesy of, copyright, ©,
     all rights reserved, stock photo, stock image, stock illustration, stock vector, royalty free,
     getty images, shutterstock, alamy, istock, click to enlarge, click here, image not available,
-    no description, untitled, digital camera]
+    no description, untitled, digital camera, no caption, "photo:", "source:", "credit:",
+    stock photography, wikimedia commons, via flickr, licensed under, may be subject to copyright,
+    view larger image]
   max_aspect_ratio: 2.0  # the long side over the short one
   min_side: null  # in pixels; null is data.image_size, and a lower value enlarges small images
   max_pixels: 250000000  # a larger image is refused undecoded
@@ -51,7 +53,7 @@ train_bpe:
   max_words: 2000000  # different words counted at once, which bounds memory
 
 train_dvae:
-  steps: 2500
+  steps: 3000
   batch_size: 16  # over all ranks
   checkpoint_every: 1000
   keep_checkpoints: 2
@@ -71,14 +73,14 @@ train_dvae:
   relaxation_kernel: 1  # or 3: the convolutions on either side of the relaxation
   likelihood: l2  # or logit_laplace, as in the paper, or l1
   kl_weight: 0.2  # beta, reached from 0 over kl_weight_steps
-  kl_weight_steps: 1250
+  kl_weight_steps: 1500
   temperature_start: 1.0  # tau
   temperature_end: 0.0625
-  temperature_steps: 2500
+  temperature_steps: 3000
   temperature_curve: cosine  # or linear
   learning_rate_start: 1.0e-2
   learning_rate_end: 5.0e-5
-  learning_rate_steps: 2500
+  learning_rate_steps: 3000
   betas: [0.9, 0.99]
   epsilon: 1.0e-8
   weight_decay: 1.0e-4
@@ -92,6 +94,7 @@ train_dvae:
     autoencoder_steps: 400  # trained without codes at first, then k-means sets the codebook
     autoencoder_noise: 0.05
   min_log_scale: -2  # a floor under the likelihood's ln b, or null
+  muon_rate_factor: 2.5  # convolutions use Muon at this times the learning rate; null is AdamW
 
 tokenize_images:
   augment: false  # Listing 2; false is one centre crop an image
@@ -104,45 +107,46 @@ tokenize_images:
   loader_workers: 0
 
 train_prior:
-  steps: 2500
-  batch_size: 32                # over all ranks and accumulation steps
+  steps: 3400
+  batch_size: 16                # over all ranks and accumulation steps
   accumulation_steps: 1
   checkpoint_every: 500
   keep_checkpoints: 2
-  validate_every: 250
+  validate_every: 850
   validation_images: 1024
   preview_captions: 8           # sampled into MLflow at each validation, on one rank
   log_every: 50
   loader_workers: 0
   start_from: null              # a trained model or checkpoint to fine-tune
-  text_length: 16               # longer captions are cut, and counted
-  width: 192
+  text_length: 12               # longer captions are cut, and counted
+  width: 128
   layers: 4
-  heads: 3
+  heads: 2
   attention: sparse             # or dense in every layer
   last_mask: convolutional      # or row, dense
   kernel: 7                     # of the convolutional mask
   pads: learned                 # or masked
   text_loss_weight: 0.125
   image_loss_weight: 0.875
-  bpe_dropout: 0.1
-  learning_rate: 2.0e-3
+  bpe_dropout: 0.02
+  learning_rate: 4.0e-3
   warmup_steps: 100
   plateau:                      # halve the rate when a window's loss is not this far below the best
     window: 200
     tolerance: 0.03
-    max_halvings: 5
+    max_halvings: 0             # the demo's rate follows decay_steps instead
   betas: [0.9, 0.96]
   epsilon: 1.0e-8
   weight_decay: 4.5e-2
   clip_norm: 4.0
   variance_clip: 5.0
-  average_every: 25
-  average_decay: 0.9
+  average_every: 10
+  average_decay: 0.8
   # Aids for little data. The paper has none of them.
   caption_dropout: 0.1          # the share of empty captions, which sample.guidance needs
   dropout: 0.0                  # on each resblock's output
-  decay_steps: null             # a cosine decay of the rate to 0 over this many steps
+  favour_short_captions: 2.0    # a caption of n > 2 words is trained on (2 / n)^this as often
+  decay_steps: 3400             # a cosine decay of the rate to 0 over this many steps
   # Memory and traffic; see docs/scale.md.
   activation_checkpointing: false
   precision: auto               # auto, float32, bfloat16 or float16
@@ -222,17 +226,17 @@ find_overlap:
   feature_size: null  # the side at which the timm model sees images; null is its own
   threshold: null  # the closeness from which an image is a copy; null calibrates it
   miss_rate: 0.01  # the share of planted copies that a calibrated threshold may miss
-  planted_copies: 400
+  planted_copies: 300
   aligned: 16  # nearest candidates to align and correlate; 0 is the plain cosine, as in the paper
   search: exact  # or faiss: approximate, for tens of millions of training images
-  steps: 500
+  steps: 400
   batch_size: 64  # pairs of views
   width: 16  # of the first convolution
   learning_rate: 3.0e-3
-  decay_steps: 500  # the length of the cosine decay
+  decay_steps: 400  # the length of the cosine decay
   training_images: 4000  # the sample that the contrastive model learns from, 5 kB each
   validate_every: 100
-  checkpoint_every: 500
+  checkpoint_every: 400
   keep_checkpoints: 2
   log_every: 25
   loader_workers: 0

@@ -26,7 +26,7 @@ def create_workspace(parent: Path, identity: Mapping[str, Any]) -> None:
     if others:
         changed, nearest = min(others, key=lambda other: (len(other[0]), other[1]))
         named = ", ".join(changed[:5]) + (" and more" if len(changed) > 5 else "")
-        print(f"Starting afresh: {nearest.parent} was made with another {named}. It is kept.")
+        print(f"Starting afresh in {folder}. {nearest.parent} has another {named}, and is kept.")
     write_versioned(folder / IDENTITY_FILE, "workspace", VERSION, {"identity": identity})
 
 

@@ -41,6 +41,7 @@ train_dvae:
     logit_scale: 60
     autoencoder_steps: 5000
   min_log_scale: -2
+  muon_rate_factor: 5
 
 tokenize_images:
   augment: true
@@ -63,6 +64,7 @@ train_prior:  # 100 million parameters in the resblocks
   layers: 14
   heads: 12
   kernel: 11
+  bpe_dropout: 0.1
   learning_rate: 4.5e-4
   warmup_steps: 2000
   plateau:
@@ -74,6 +76,7 @@ train_prior:  # 100 million parameters in the resblocks
   average_decay: 0.99
   caption_dropout: 0.1
   dropout: 0.1
+  favour_short_captions: 0.0
   decay_steps: null
   activation_checkpointing: true
   precision: auto
@@ -121,6 +124,7 @@ rerank:
 
 find_overlap:
   planted_copies: 2000
+  aligned: 32
   steps: 5000
   batch_size: 1024
   width: 64

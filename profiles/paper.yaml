@@ -52,6 +52,7 @@ train_dvae:
   branch_gain: null
   cosine_codebook: null
   min_log_scale: null
+  muon_rate_factor: null
 
 tokenize_images:
   augment: true
@@ -98,6 +99,7 @@ train_prior:
   average_decay: 0.99
   caption_dropout: 0.0
   dropout: 0.0
+  favour_short_captions: 0.0
   decay_steps: null
   activation_checkpointing: true
   precision: float16

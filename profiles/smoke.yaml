@@ -60,10 +60,14 @@ train_prior:
   layers: 3
   heads: 2
   kernel: 3
+  bpe_dropout: 0.1
   learning_rate: 5.0e-3
+  favour_short_captions: 0.0
+  decay_steps: null
   warmup_steps: 5
   plateau:
     window: 10
+    max_halvings: 5
   average_every: 2
   average_decay: 0.5
 

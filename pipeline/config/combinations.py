@@ -14,6 +14,7 @@ PARALLEL_STAGES = (
     "sample",
     "rerank",
     "find_overlap",
+    "reference_features",
     "evaluate",
 )
 

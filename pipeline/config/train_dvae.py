@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from pipeline.config.base import (
     Count,
@@ -59,6 +59,17 @@ class TrainDvaeParams(Training):
     branch_gain: Positive | None = None
     cosine_codebook: CosineCodebook | None = None
     min_log_scale: float | None = None
+    muon_rate_factor: Positive | None = None
+
+    @field_validator("pooling")
+    @classmethod
+    def _has_a_place(cls, pooling: str, info: ValidationInfo) -> str:
+        if pooling != "max" and info.data.get("groups") == 1:
+            raise ValueError(
+                "changes nothing, as one group has no pooling layer. To compare poolings on the "
+                "same grid, set train_dvae.groups to 2 and halve train_dvae.patch_size."
+            )
+        return pooling
 
     @property
     def downsampling(self) -> int:

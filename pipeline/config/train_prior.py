@@ -78,6 +78,7 @@ class TrainPriorParams(Training):
     bpe_dropout: Share = 0.1
     caption_dropout: Decay = 0.0
     dropout: Decay = 0.0
+    favour_short_captions: Annotated[float, Field(ge=0, le=4)] = 0.0
 
     learning_rate: Positive = 4.5e-4
     warmup_steps: Natural = 5000

@@ -29,7 +29,7 @@ def all_reduce_169(values: torch.Tensor, group: Any) -> Generator[None, None, to
     yield
     work.wait()
     own = SIGNED.encode(SIGNED.decode(received.view(ranks, -1)).sum(0), saturate=True)
-    work = dist.all_gather_into_tensor(_bytes(sent), _bytes(own), group=group, async_op=True)
+    work = dist.all_gather_single(_bytes(sent), _bytes(own), group=group, async_op=True)
     yield
     work.wait()
     return sent[:count].view(shape)

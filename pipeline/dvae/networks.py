@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from pipeline.dvae.winograd import winograd_conv, winograd_pays
 from pipeline.precision import product
 
 
@@ -50,6 +51,8 @@ class Conv(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        if winograd_pays(x, self.weight):
+            return winograd_conv(x, self.weight, self.bias)
         return product(F.conv2d, x, self.weight, self.bias, padding=self.weight.shape[-1] // 2)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.clip.store import load_reranker
-from pipeline.config.evaluate import REAL, RECONSTRUCTIONS, SAMPLES, EvaluateParams
+from pipeline.config.evaluate import REAL, RECONSTRUCTIONS, SAMPLES, Baseline, EvaluateParams
 from pipeline.config.prepare_evaluation import HELD_OUT
 from pipeline.data.shards import Split
 from pipeline.dvae.store import load_dvae
@@ -20,7 +20,7 @@ from pipeline.evaluation.extraction import Vectors, extract
 from pipeline.evaluation.features import blur_key
 from pipeline.evaluation.gallery import make_gallery
 from pipeline.evaluation.overlap_sets import load_finder, read_overlap
-from pipeline.evaluation.pictures import open_images, warn_of_unreadable
+from pipeline.evaluation.pictures import open_images, stamp, warn_of_unreadable
 from pipeline.evaluation.references import read_references, stage_extractor
 from pipeline.evaluation.scores import Protocol, announce, overlap_warnings, size_warnings
 from pipeline.evaluation.sets import EvaluationSet, set_names
@@ -108,41 +108,48 @@ class Evaluation:
         summary["warnings"] += overlap_warnings(name, overlap, len(images))
 
     def _entries(self, images: EvaluationSet) -> Iterator[Entry]:
-        """The samples come first."""
+        """The samples, as the best of all their candidates, come first."""
         name, params, stage, contenders = images.name, self.params, self.stage, self.contenders
         samples = Samples(stage.input("sample"), name)
         check_dvae(f"the set {stage.input('sample') / name}", samples.layout.dvae, self.dvae_folder)
         scores = read_scores(stage.input("rerank"), name)
-
-        def entry(model: str, shards: Iterable[Shard], candidates: int | None = None) -> Entry:
-            swept = candidates not in (None, samples.candidates)
-            radii = params.blur_radii[:1] if swept else params.blur_radii
-            readers = self.extractor.readers(radii) | {CLIP: clip_reader(self.judge)}
-            if candidates == samples.candidates:
-                readers |= self.finder.query_readers()
-            label = model if candidates is None else f"best of {candidates}"
-            folder = self.scratch / "sets" / name / label
-            vectors = extract(shards, readers, folder, self.world, f"{name}, {label}")
-            return Entry(model, vectors, radii, candidates)
-
         for size in reversed(sweep_sizes(samples.candidates)):
-            yield entry(SAMPLES, contenders.best_of(samples, scores, size), size)
-        yield entry(RECONSTRUCTIONS, contenders.reconstructions(images))
+            final = size == samples.candidates
+            radii = params.blur_radii if final else params.blur_radii[:1]
+            shards = contenders.best_of(samples, scores, size)
+            vectors = self._extract(f"{name}/best of {size}", shards, radii, searched=final)
+            yield Entry(SAMPLES, vectors, radii, size)
+        yardsticks = {RECONSTRUCTIONS: contenders.reconstructions(images)}
         if name == HELD_OUT:
             validation = Split(stage.input("filter_pairs"), "val")
-            yield entry(REAL, contenders.real(validation, len(samples.captions), self.seed))
+            yardsticks[REAL] = contenders.real(validation, len(samples.captions), self.seed)
+        radii = params.blur_radii
+        for model, shards in yardsticks.items():
+            yield Entry(model, self._extract(f"{name}/{model}", shards, radii), radii)
         for model, baseline in params.baselines.items():
             if baseline.set == name:
-                key, size = f"evaluate.baselines.{model}.source", contenders.dvae.shape.image_size
-                source = open_images(baseline.source, key)
-                other = entry(model, source_shards(source, size, params.batch_size))
-                if self.world.is_main:
-                    warn_of_unreadable(baseline.source, other.vectors.unreadable)
-                if len(other.vectors) < 2:
-                    raise TesseraError(
-                        f"{key}: {baseline.source} has fewer than 2 readable images."
-                    )
-                yield other
+                yield Entry(model, self._baseline(model, baseline), radii)
+
+    def _baseline(self, model: str, baseline: Baseline) -> Vectors:
+        key, size = f"evaluate.baselines.{model}.source", self.contenders.dvae.shape.image_size
+        source = open_images(baseline.source, key)
+        # Shards left by a broken run must not outlast a change to the folder.
+        version = self.world.gather(stamp(source) if self.world.is_main else "")[0]
+        shards = source_shards(source, size, self.params.batch_size)
+        label = f"{baseline.set}/{model} {version}"
+        vectors = self._extract(label, shards, self.params.blur_radii)
+        if self.world.is_main:
+            warn_of_unreadable(baseline.source, vectors.unreadable)
+        if len(vectors) < 2:
+            raise TesseraError(f"{key}: {baseline.source} has fewer than 2 readable images.")
+        return vectors
+
+    def _extract(
+        self, label: str, shards: Iterable[Shard], radii: list[float], searched: bool = False
+    ) -> Vectors:
+        readers = self.extractor.readers(radii) | {CLIP: clip_reader(self.judge)}
+        readers |= self.finder.query_readers() if searched else {}
+        return extract(shards, readers, self.scratch / "sets" / label, self.world, label)
 
     def _score(
         self, name: str, vectors: Vectors, entries: list[Entry], radius: float

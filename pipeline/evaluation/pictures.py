@@ -1,11 +1,14 @@
 """The images of a source, with those that cannot be read counted and named."""
 
+import hashlib
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from PIL import Image
 
-from pipeline.data.decode import BadImage, decode_image
+from pipeline.data.decode import BadImage
 from pipeline.data.sources.base import Item, Source
 from pipeline.data.sources.detect import open_source
 from pipeline.errors import TesseraError, warn
@@ -28,12 +31,24 @@ def open_images(source: str, key: str, test_classes: bool = False) -> Source:
         raise TesseraError(f"{key}: {error}") from None
 
 
+def stamp(source: Source) -> str:
+    """Changes when one of the source's files does, without reading them."""
+    digest = hashlib.sha256()
+    for path in filter(Path.is_file, map(Path, source.files())):
+        status = path.stat()
+        digest.update(os.fsencode(f"{path}\0{status.st_size} {status.st_mtime_ns}\0"))
+    return digest.hexdigest()[:16]
+
+
 def decoded(
     items: Iterable[Item], unreadable: list[str], short_side: int | None = None
 ) -> Iterator[Picture]:
+    """Colour profiles are ignored, as pytorch-fid ignores them. Many COCO photos have one."""
     for item in items:
         try:
-            yield Picture(item.name, item.captions, decode_image(item.content.read(), short_side))
+            picture = item.picture()
+            picture._image.info.pop("icc_profile", None)
+            yield Picture(item.name, item.captions, picture.decode(short_side))
         except BadImage as error:
             unreadable.append(f"{item.name} ({error})")
 

@@ -4,7 +4,7 @@ import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.config.evaluate import INCEPTION
+from pipeline.config.evaluate import INCEPTION, EvaluateParams
 from pipeline.config.find_overlap import CONTRASTIVE
 from pipeline.config.prepare_evaluation import HELD_OUT
 from pipeline.errors import TesseraError
@@ -24,6 +24,8 @@ def check_evaluation(params: "Params") -> None:
     if overlap.embedder != CONTRASTIVE:
         key = "find_overlap.weights"
         _check_weights(overlap.embedder, overlap.weights, overlap.feature_size, key)
+    if evaluate.statistics:
+        _check_statistics(evaluate)
     _check_clips(params)
 
 
@@ -67,3 +69,21 @@ def _check_sets(params: "Params") -> None:
     for name, path in params.evaluate.statistics.items():
         if not Path(path).expanduser().is_file():
             raise TesseraError(f"evaluate.statistics.{name}: there is no file {path}.")
+        if 0 not in params.evaluate.blur_radii:
+            raise TesseraError(
+                f"evaluate.statistics.{name} describes sharp images. Add 0 to evaluate.blur_radii."
+            )
+
+
+def _check_statistics(params: EvaluateParams) -> None:
+    import torch
+
+    from pipeline.evaluation.features import load_extractor
+    from pipeline.evaluation.frechet import check_dimensions, read_statistics
+
+    cpu, size = torch.device("cpu"), params.feature_size
+    extractor = load_extractor(params.features, params.weights, size, cpu, "evaluate.weights")
+    dimensions = extractor(torch.zeros(1, 3, 32, 32)).shape[1]
+    for given in params.statistics.values():
+        path = Path(given).expanduser()
+        check_dimensions(path, read_statistics(path, cpu), extractor.name, dimensions)

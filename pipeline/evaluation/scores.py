@@ -33,7 +33,7 @@ class Protocol:
     device: torch.device
 
     def reference(self, features: np.ndarray, overlap: Sequence[int] | None = None) -> Reference:
-        """FID rises as a set shrinks, so a random removal of as many stands beside the overlap's."""
+        """FID rises as a set shrinks, so a random removal stands beside that of the overlap."""
         whole = fit(features, self.device)
         gaussians: dict[str, Gaussian | None] = {"fid": whole}
         if overlap is not None:

@@ -1,5 +1,6 @@
 """Log an exported folder as an MLflow model."""
 
+import os
 import shutil
 import tempfile
 import warnings
@@ -56,6 +57,7 @@ def _log(folder: Path, defaults: Settings, staging: Path) -> str:
 
 def log_model(root: Path, folder: Path) -> tuple[str, str]:
     """The model's URI, and that of the store which knows it."""
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     store = connect(root)
     import mlflow  # after `connect`, which configures it
 

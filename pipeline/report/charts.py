@@ -12,6 +12,7 @@ from pipeline.report.html import data_uri
 
 # Okabe and Ito's, which stay apart under colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+UNLISTED = "_"  # matplotlib leaves this label out of the legend
 MAX_POINTS, MAX_MARKED_POINTS = 1000, 16
 WIDTH, PLOT_HEIGHT, LEGEND_ROW = 4.1, 2.8, 0.17  # inches
 STYLE = {
@@ -48,7 +49,7 @@ def draw(
     """None if no line has a point."""
     if not (lines := [line for line in lines if line.points]):
         return None
-    legend = LEGEND_ROW * -(-len(lines) // 2)
+    legend = LEGEND_ROW * -(-sum(line.label != UNLISTED for line in lines) // 2)
     height = PLOT_HEIGHT + legend
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure((WIDTH, height))

@@ -44,7 +44,7 @@ figcaption { max-height: 6em; overflow-y: auto; margin-bottom: .25rem; font-weig
 .real { margin-left: 6px }
 .copy { color: #b42318; font-weight: 600 }
 .threshold { flex-basis: 100%; border-top: 3px solid #b42318; color: #b42318; font-weight: 600 }
-.chart, .sheet { max-width: 100% }
+.chart, .sheet { max-width: 100%; align-self: flex-start; margin-top: .5rem }
 </style>
 <body class="{{ 'coarse' if image_size < 64 else 'fine' }}">
 <h1>{{ title }}</h1>

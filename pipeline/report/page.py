@@ -66,7 +66,8 @@ The search ignores colour, so a training image in other colours is a copy too.</
 Tables are at blur radius {{ "%g"|format(results.radii[0]) }}; small figures and bars are 95%
 intervals. Two yardsticks show what can be reached: other <i>real</i> images, and the dVAE's
 <i>reconstructions</i> of the reference images.
-{% if results.clip == "reranker" %}The CLIP score's judge also chose the samples, which flatters them.
+{% if results.clip == "reranker" %}
+The CLIP score's judge also chose the samples, which flatters them.
 {% endif %}</p>
 {% for warning in results.warnings %}<p class="warning">{{ warning }}</p>{% endfor %}
 {% for name, rows, drawn in scores %}

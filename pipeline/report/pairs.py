@@ -31,7 +31,8 @@ Shown are all the pairs near the line, and an even spread of the others.
 <small>#{{ pair.rank + 1 }}</small></figcaption>
 <div class="row">
 {% for image in pair.images %}
-<img src="{{ image|uri }}" alt="{{ pair.names[loop.index0] }}" title="{{ pair.names[loop.index0] }}">
+<img src="{{ image|uri }}" alt="{{ pair.names[loop.index0] }}"
+  title="{{ pair.names[loop.index0] }}">
 {% endfor %}
 </div>
 </figure>

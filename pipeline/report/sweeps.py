@@ -5,7 +5,7 @@ from typing import Any
 
 from pipeline.config.evaluate import SAMPLES
 from pipeline.evaluation.results import Row, blur_rows, candidate_rows, models_of
-from pipeline.report.charts import Chart, Line, draw
+from pipeline.report.charts import UNLISTED, Chart, Line, draw
 
 
 def _line(label: str, rows: list[Row], x: str, y: str, colour: int, style: str = "-") -> Line:
@@ -21,8 +21,7 @@ def _lines(models: Mapping[str, list[Row]], x: str, y: str) -> list[Line]:
         lines.append(_line(model, rows, x, y, colour))
         if y == "fid":
             for removal, style in ("without_overlap", "--"), ("random_removal", ":"):
-                # Explained once: matplotlib leaves a label like "_x" out of the legend.
-                label = removal.replace("_", " ") if model == SAMPLES else "_"
+                label = removal.replace("_", " ") if model == SAMPLES else UNLISTED
                 lines.append(_line(label, rows, x, f"fid_{removal}", colour, style))
     return lines
 

@@ -28,6 +28,7 @@ from pipeline.seeds import derive_seed
 from pipeline.tracking.tracker import Tracker
 from pipeline.training.batches import Order
 from pipeline.training.data_parallel import DataParallelTask
+from pipeline.training.dvae_muon import muon_update
 from pipeline.training.schedules import anneal
 from pipeline.training.starting_weights import check_same_shape, locate_model
 from pipeline.weights import read_description
@@ -46,6 +47,15 @@ def dvae_shape(params: TrainDvaeParams, image_size: int) -> DvaeShape:
     )
 
 
+def _shape_params(shape: DvaeShape) -> dict[str, Any]:
+    """A shape as params.yaml spells it."""
+    keys = asdict(shape)
+    codebook = {key: keys.pop(key) for key in ("latent_size", "logit_scale")}
+    keys |= {"cosine_codebook": codebook if shape.latent_size else None}
+    keys["data.image_size"] = keys.pop("image_size")
+    return {key: "null" if value is None else value for key, value in keys.items()}
+
+
 def initial_dvae(params: TrainDvaeParams, image_size: int, seed: int) -> tuple[DiscreteVAE, Any]:
     """The model to start from, and a fingerprint of where it came from."""
     shape = dvae_shape(params, image_size)
@@ -53,7 +63,7 @@ def initial_dvae(params: TrainDvaeParams, image_size: int, seed: int) -> tuple[D
         torch.manual_seed(derive_seed(seed, "dvae"))
         return DiscreteVAE(shape), None
     released = [Path(params.start_from).expanduser() / f"{n}.pkl" for n in ("encoder", "decoder")]
-    if released[0].exists():
+    if any(path.exists() for path in released):
         from pipeline.dvae.openai import load_openai_dvae
 
         dvae = load_openai_dvae(released[0], released[1], image_size)
@@ -61,7 +71,7 @@ def initial_dvae(params: TrainDvaeParams, image_size: int, seed: int) -> tuple[D
     else:
         folder = locate_model(params.start_from, "dvae")
         dvae, origin = load_dvae(folder), read_description(folder, "dvae")["fingerprint"]
-    check_same_shape("dvae", asdict(dvae.shape), asdict(shape))
+    check_same_shape("dvae", _shape_params(dvae.shape), _shape_params(shape))
     return dvae.train().requires_grad_(True), origin
 
 
@@ -110,6 +120,11 @@ class DvaeTask(DataParallelTask):
         self.batches = ImageBatches(images, order, dvae.shape.image_size, params.augment)
         # Given weights already have a codebook, which a second k-means would throw away.
         warms_up = params.cosine_codebook if params.start_from is None else None
+        if warms_up and 0 < params.steps < warms_up.autoencoder_steps and world.is_main:
+            warn(
+                "train_dvae.steps ends before train_dvae.cosine_codebook.autoencoder_steps, "
+                "so the codebook stays random. Raise the first or lower the second."
+            )
         self.autoencoder_steps = warms_up.autoencoder_steps if warms_up else 0
         self.autoencoder_noise = warms_up.autoencoder_noise if warms_up else 0.0
 
@@ -149,6 +164,13 @@ class DvaeTask(DataParallelTask):
         if step + 1 == self.autoencoder_steps:
             self._seed_codebook()
         return metrics
+
+    def _apply(self, gradients: dict[str, torch.Tensor], divisor: float, rate: float) -> None:
+        if factor := self.params.muon_rate_factor:
+            for name in [name for name, gradient in gradients.items() if gradient.ndim == 4]:
+                weight, gradient = self._weights[name], gradients.pop(name) / divisor
+                muon_update(weight, gradient, self._means[name], factor * rate, self._decays[name])
+        super()._apply(gradients, divisor, rate)
 
     @torch.no_grad()
     def _seed_codebook(self) -> None:

@@ -9,11 +9,14 @@ import pytest
 import torch
 
 from pipeline import checkpoint
+from pipeline.data.bpe import Bpe
+from pipeline.distributed.world import World
 from pipeline.errors import TesseraError, user_errors
 from pipeline.prior.store import describe_prior, load_prior
+from pipeline.tracking.tracker import Tracker
 from pipeline.training.prior import PriorTask
 from tests.prior.small import EVERYTHING
-from tests.projects import edit_params, run_stage
+from tests.projects import edit_params, profile_params, run_stage
 
 pytestmark = pytest.mark.xdist_group("train_prior")
 SHORT = {"steps": 6, "checkpoint_every": 2, "log_every": 4, "preview_captions": 0}
@@ -140,7 +143,7 @@ def test_checkpoints_of_other_params_are_neither_resumed_nor_deleted(project, ca
     edit_params(root, section({"learning_rate": 1e-3}))
     trained(root)
     printed = capsys.readouterr().out
-    assert "another train_prior.learning_rate" in printed and "Resuming" not in printed
+    assert "has another train_prior.learning_rate" in printed and "Resuming" not in printed
     assert set(earlier) < set(checkpoints(root))
 
 
@@ -156,7 +159,7 @@ def test_fine_tuning_starts_from_the_given_weights(project, tmp_path):
         trained(project(start_from=str(given)))
 
 
-def test_each_ablation_gives_another_model(project):
+def test_each_ablation_gives_another_model(smoke):
     """What each one computes is tested beside its code; here, that its key reaches it."""
     half, compressed = {"precision": "float16"}, {"compression.rank": 4}
     ablations = [
@@ -178,6 +181,12 @@ def test_each_ablation_gives_another_model(project):
         {**half, "moments": "16bit"},
         {"precision": "bfloat16"},
     ]
-    common = {"steps": 2, "precision": "float32", "validation_images": 2}
-    prints = [fingerprint(trained(project(**{**common, **changes}))) for changes in ablations]
-    assert len(set(prints)) == len(ablations)
+    outputs, models = smoke("train_bpe", "tokenize_images") / "outputs", set()
+    inputs = outputs / "tokenize_images", Bpe.load(outputs / "train_bpe/model"), outputs
+    for changes in ablations:
+        params = profile_params("smoke", section({"precision": "float32", **changes})).train_prior
+        task = PriorTask(params, *inputs, 0, World(), Tracker())
+        for step in range(2):
+            task.update(task.batches(step), step)
+        models.add(task.model.weights["blocks.0.query.weight"].numpy().tobytes())
+    assert len(models) == len(ablations)

@@ -57,3 +57,11 @@ def test_held_out_images_count_once_and_ranks_run_equally_many_batches(tmp_path)
     assert [len(batches) for batches in ranks] == [2] * 4
     counted = [int(b.codes) for batches in ranks for b, cut in batches if cut is not None]
     assert counted == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("favour, share", [(0, 1 / 2), (1, 4 / 5), (2, 16 / 17)])
+def test_short_captions_can_be_favoured(tmp_path, favour, share):
+    images = token_split(tmp_path, [["a b c d e f g h"], ["a b"]], np.arange(2).reshape(2, 1, 1, 1))
+    params = TrainPriorParams(text_length=3, favour_short_captions=favour)
+    (batch,), _ = TrainingBatches(images, Order(2, 2000, 0), Bpe([]), params)(0)
+    assert float(batch.codes.float().mean()) == pytest.approx(share, abs=0.03)

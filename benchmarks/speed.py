@@ -1,0 +1,69 @@
+"""`make bench`: every comparison with a peer, one after another, into benchmarks/results.json."""
+
+import argparse
+import importlib
+import json
+import multiprocessing
+import platform
+import subprocess
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pipeline.files import write_json
+from pipeline.precision import resolve_precision
+
+RESULTS = Path(__file__).with_name("results.json")
+TARGETS = {
+    "train_vs_dalle_pytorch": 6,
+    "attention_vs_dense": 2,
+    "train_memory_vs_dalle_pytorch": 4,
+    "sample_vs_cached_gpt2": 10,
+    "sample_vs_dalle_pytorch": 100,
+    "sample_cache_vs_dense": 4,
+    "dvae_vs_openai": 1.3,
+}
+
+
+def _call(module: str, options: dict[str, Any]) -> dict[str, float]:
+    figures = importlib.import_module(f"benchmarks.{module}").measure(**options)
+    return {key: float(f"{value:.4g}") for key, value in figures.items()}
+
+
+def measure(module: str, **options: Any) -> dict[str, float]:
+    """In a process of its own, so that no benchmark inherits another's heap."""
+    print(f"{module} {options or ''}", flush=True)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_call, module, options).result()
+
+
+def machine() -> dict[str, Any]:
+    listing = subprocess.run("lscpu", shell=True, capture_output=True, text=True).stdout
+    names = [line.split(":")[1].strip() for line in listing.splitlines() if "Model name" in line]
+    return {
+        "processor": names[0] if names else platform.processor(),
+        "threads": torch.get_num_threads(),
+        "has_bfloat16": resolve_precision("auto", torch.device("cpu")) == torch.bfloat16,
+        "torch": torch.__version__,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--skip-wide", action="store_true", help="leave out width 1,024")
+    arguments = parser.parse_args()
+    details = measure("training_speed") | measure("sampling_speed") | measure("dvae_speed")
+    results: dict[str, Any] = {key: details.pop(key) for key in TARGETS}
+    results |= {"machine": machine(), "details": details}
+    if not arguments.skip_wide:
+        results["width_1024"] = measure("training_speed", width=1024, rounds=1)
+    write_json(RESULTS, results)
+    print(json.dumps(results, indent=2))
+    for key, target in TARGETS.items():
+        print(f"{key:32}{results[key]:8.2f}x  target {target}x")
+
+
+if __name__ == "__main__":
+    main()

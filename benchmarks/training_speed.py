@@ -1,0 +1,165 @@
+"""The prior's training step against DALLE-pytorch, and its attention against the fused kernel."""
+
+import argparse
+import json
+import multiprocessing
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import psutil
+import torch
+import torch.nn.functional as F
+
+from benchmarks.peers import import_dalle_pytorch
+from pipeline.config.train_prior import Compression, TrainPriorParams
+from pipeline.distributed.mesh import Mesh
+from pipeline.distributed.world import World
+from pipeline.precision import autocast, resolve_precision
+from pipeline.prior.attention import as_bias, attend
+from pipeline.prior.masks import Mask
+from pipeline.prior.model import initial_weights, make_batch
+from pipeline.prior.shape import PAD, PriorShape
+from pipeline.runtime import keep_freed_memory
+from pipeline.training.prior_update import PriorUpdater
+
+BATCH, WORDS, CPU = 4, 20, torch.device("cpu")
+SHAPE = PriorShape(width=256, layers=4, heads=4)
+Work = Callable[[], object]
+
+
+def _tokens(shape: PriorShape) -> tuple[torch.Tensor, torch.Tensor]:
+    torch.manual_seed(0)
+    words = torch.randint(1, shape.text_vocabulary, (BATCH, WORDS))
+    text = F.pad(words, (0, shape.text_length - WORDS), value=PAD)
+    return text, torch.randint(shape.codes, (BATCH, shape.image_length))
+
+
+def tessera_step(shape: PriorShape, precision: str) -> Work:
+    """The update that train_prior calls. Neither side recomputes activations."""
+    plain = {"master_weights": True, "moments": "float32", "activation_checkpointing": False}
+    params = TrainPriorParams.model_validate(
+        {"precision": precision, "compression": Compression(rank=None), **plain}
+    )
+    updater = PriorUpdater(shape, params, Mesh(World()), 0)
+    updater.model.load(initial_weights(updater.model.prior, 0))
+    batch = make_batch(*_tokens(shape))
+    return lambda: updater.update([batch], 0, 1e-4)
+
+
+def peer_step(shape: PriorShape, precision: str) -> Work:
+    library = import_dalle_pytorch()
+    names = {"row": "axial_row", "column": "axial_col", "convolutional": "conv_like"}
+    model = library.DALLE(
+        dim=shape.width,
+        vae=library.DiscreteVAE(2 * shape.grid, shape.codes, 4, num_layers=1, hidden_dim=4),
+        num_text_tokens=shape.text_vocabulary,
+        text_seq_len=shape.text_length,
+        depth=shape.layers,
+        heads=shape.heads,
+        attn_types=tuple(names[kind] for kind in shape.masks),
+        # The paper has neither, and both would slow the peer.
+        shift_tokens=False,
+        rotary_emb=False,
+    )
+    optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], 1e-4)
+    text, codes = _tokens(shape)
+
+    def step() -> None:
+        with autocast(CPU, getattr(torch, precision)):
+            loss = model(text.clamp(min=0), codes, return_loss=True)
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 4.0)
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return step
+
+
+def best_in_turn(*works: Work, rounds: int) -> list[float]:
+    """Each one's fastest time, after a first round that is not counted."""
+    times = [[_seconds(work) for work in works] for _ in range(rounds + 1)]
+    return [min(column) for column in zip(*times[1:], strict=True)]
+
+
+def _seconds(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def attention_seconds(shape: PriorShape, dtype: torch.dtype) -> list[float]:
+    """Forward and backward through the model's four masks: ours, then the fused dense kernel."""
+    masks = [Mask(kind, shape.text_length, shape.grid, shape.kernel) for kind in shape.masks]
+    biases = [as_bias(torch.from_numpy(mask.dense()), dtype) for mask in masks]
+    size = (BATCH, shape.length, shape.heads, shape.width // shape.heads)
+    q, k, v, upstream = (torch.randn(size, dtype=dtype).transpose(1, 2) for _ in range(4))
+    inputs = [x.requires_grad_() for x in (q, k, v)]
+    return best_in_turn(
+        lambda: [torch.autograd.grad(attend(q, k, v, m), inputs, upstream) for m in masks],
+        lambda: [
+            torch.autograd.grad(F.scaled_dot_product_attention(q, k, v, b), inputs, upstream)
+            for b in biases
+        ],
+        rounds=5,
+    )
+
+
+def _peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> int:
+    """In a new process: the model, its optimiser and two steps, above what imports took."""
+    make(replace(shape, width=64, heads=1, layers=1, grid=2, text_length=WORDS), "float32")()
+    before = psutil.Process().memory_info().rss
+    step = make(shape, "float32")
+    step(), step()
+    with open("/proc/self/status") as status:  # noqa: PTH123
+        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return int(peak * 1024 - before)
+
+
+def peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> int:
+    with multiprocessing.get_context("spawn").Pool(1, keep_freed_memory) as pool:
+        return pool.apply(_peak_bytes, (make, shape))
+
+
+def _share_of_peak(step: Work, seconds: float, dtype: torch.dtype) -> float:
+    from torch.utils.flop_counter import FlopCounterMode
+
+    with FlopCounterMode(display=False) as counter:
+        step()
+    square = torch.randn(2048, 2048, dtype=dtype)
+    (product_seconds,) = best_in_turn(lambda: square @ square, rounds=5)
+    return float(counter.get_total_flops() / seconds / (2 * 2048**3 / product_seconds))
+
+
+def measure(width: int = 256, rounds: int = 2) -> dict[str, float]:
+    """bfloat16 is timed only on a processor that has it: emulated, it says nothing."""
+    keep_freed_memory()
+    shape, figures = replace(SHAPE, width=width, heads=width // 64), {}
+    for dtype in {torch.float32, resolve_precision("auto", CPU)}:
+        name = str(dtype).removeprefix("torch.")
+        step = tessera_step(shape, name)
+        ours, peer = best_in_turn(step, peer_step(shape, name), rounds=rounds)
+        sparse, dense = attention_seconds(shape, dtype)
+        figures |= {
+            f"train_seconds_{name}": ours,
+            f"train_dalle_pytorch_seconds_{name}": peer,
+            f"train_vs_dalle_pytorch_{name}": peer / ours,
+            f"train_share_of_matmul_peak_{name}": _share_of_peak(step, ours, dtype),
+            f"attention_seconds_{name}": sparse,
+            f"attention_dense_seconds_{name}": dense,
+            f"attention_vs_dense_{name}": dense / sparse,
+        }
+    for key in ("train_vs_dalle_pytorch", "attention_vs_dense"):
+        figures[key] = min(value for name, value in figures.items() if name.startswith(key))
+    ours, peer = peak_bytes(tessera_step, shape), peak_bytes(peer_step, shape)
+    return figures | {
+        "train_memory_bytes": ours,
+        "train_dalle_pytorch_memory_bytes": peer,
+        "train_memory_vs_dalle_pytorch": peer / ours,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--width", type=int, default=256)
+    print(json.dumps(measure(parser.parse_args().width), indent=2))

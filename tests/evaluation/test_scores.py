@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter
+from torchmetrics.image.inception import InceptionScore
+from torchmetrics.image.kid import poly_mmd
+
+from pipeline.evaluation import kernel_distance as kid
+from pipeline.evaluation.blur import blur
+from pipeline.evaluation.inception_score import inception_score
+from pipeline.evaluation.scores import Protocol
+
+CPU = torch.device("cpu")
+PROTOCOL = Protocol(lambda features: 5 * features, 10, 0, CPU)
+
+
+def normal(seed, count, mean=0.0):
+    return np.random.default_rng(seed).normal(mean, 1, (count, 8)).astype(np.float32)
+
+
+@pytest.mark.parametrize("radius", [0.1, 0.5, 1, 2.5, 20])
+def test_the_blur_is_scipys_gaussian_with_the_radius_as_sigma(radius):
+    pixels = np.random.default_rng(0).random((2, 3, 17, 11))
+    expected = gaussian_filter(pixels, radius, mode="nearest", axes=(2, 3))
+    np.testing.assert_allclose(blur(torch.from_numpy(pixels), radius), expected, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:Metric `InceptionScore`")
+def test_the_inception_score_is_torchmetrics_on_the_same_logits():
+    logits = 3 * torch.randn(500, 1008, generator=torch.Generator().manual_seed(0)).double()
+    theirs = InceptionScore(torch.nn.Identity(), splits=10)
+    theirs.update(logits)
+    torch.manual_seed(1)
+    mean, deviation = theirs.compute()
+    torch.manual_seed(1)  # their shuffle
+    ours = inception_score(logits[torch.randperm(500)], 10)
+    assert ours == pytest.approx((mean, deviation * 0.9**0.5), rel=1e-9)
+
+
+def test_a_folder_sorted_by_class_loses_no_inception_score():
+    features = 20 * np.repeat(np.eye(8, dtype=np.float32), 200, axis=0)
+    assert PROTOCOL.score(features, PROTOCOL.reference(features))["is"] == pytest.approx(8, 0.05)
+
+
+def test_kid_is_torchmetrics_mmd_and_its_blocks_estimate_the_same(monkeypatch):
+    x, y = normal(0, 600), normal(1, 600, 0.5)
+    expected = float(poly_mmd(torch.tensor(x).double(), torch.tensor(y).double()))
+    rng = np.random.default_rng(0)
+    assert kid.kernel_distance(x, y, rng, CPU) == (pytest.approx(expected, rel=1e-9), None)
+    monkeypatch.setattr(kid, "BLOCK", 50)
+    estimate, error = kid.kernel_distance(x, y, rng, CPU)
+    assert abs(estimate - expected) < 3 * error < expected / 2
+
+
+def test_a_random_removal_of_the_same_size_stands_beside_the_overlaps():
+    real, made = normal(0, 200), normal(1, 200)
+    real[:50] += 5
+    figures = PROTOCOL.score(made, PROTOCOL.reference(real, range(50)))
+    assert (
+        figures["fid_without_overlap"] == PROTOCOL.score(made, PROTOCOL.reference(real[50:]))["fid"]
+    )
+    assert figures["fid_random_removal"] != figures["fid"]
+    assert figures["fid_random_removal"] > 10 * figures["fid_without_overlap"]
+    few = PROTOCOL.reference(real, range(195)).gaussians
+    assert (
+        len(few["fid_random_removal"].deviations) == len(few["fid_without_overlap"].deviations) == 5
+    )
+    assert PROTOCOL.score(made, PROTOCOL.reference(real, range(199)))["fid_without_overlap"] is None
+
+
+def test_the_interval_is_as_wide_as_fresh_samples_vary():
+    reference = PROTOCOL.reference(normal(0, 1000))
+    fresh = [PROTOCOL.score(normal(seed, 200, 0.5), reference)["fid"] for seed in range(1, 61)]
+    figures = PROTOCOL.score(normal(1, 200, 0.5), reference, resamples=100)
+    assert figures["fid_low"] < figures["fid"] < figures["fid_high"]
+    assert figures["fid_high"] - figures["fid_low"] == pytest.approx(3.92 * np.std(fresh), rel=0.3)
+
+
+def test_the_clip_score_skips_images_without_a_caption_and_floors_at_zero():
+    assert PROTOCOL.clip_score(np.array([0.5, -0.3, np.nan]))["clip_score"] == 25
+    assert PROTOCOL.clip_score(np.array([np.nan]))["clip_score"] is None

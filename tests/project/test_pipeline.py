@@ -1,0 +1,202 @@
+"""The smoke profile through the real DVC. One run is shared; a test that edits takes a copy."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from importlib.util import source_from_cache
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+
+from pipeline.config.load import flatten, load_params, read_yaml
+from pipeline.declarations import BYSTANDERS
+from pipeline.files import file_digest, files_under
+from pipeline.tracking.names import numbers, safe_key
+from tessera.yaml_edit import rewrite
+from tests.commands import serving, tessera, wait_for
+from tests.projects import REPO, commit, dvc, with_changes
+from tests.tracking.conftest import Runs
+
+pytestmark = pytest.mark.xdist_group("pipeline")
+
+STAGES = read_yaml(REPO / "dvc.yaml")["stages"]
+BOOKKEEPING = {"check_params", "locate_sources", "record_run"}
+WORKING = [stage for stage in STAGES if stage not in BOOKKEEPING]
+
+
+def ran(printed):
+    return re.findall(r"Running stage '(\w+)'", printed)
+
+
+def edit(root, changes):
+    path = root / "params.yaml"
+    path.write_text(rewrite(path.read_text(), with_changes(read_yaml(path), changes)))
+
+
+def final_metrics(root):
+    found = {path.stem: json.loads(path.read_text()) for path in root.glob("metrics/*.json")}
+    return {safe_key(name): value for name, value in numbers(found).items()}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    root, notes = (tmp_path_factory.mktemp(name) for name in ("a project", "notes"))
+    tessera("init", root, "--profile", "smoke")
+    witness = {"PYTHONPATH": str(Path(__file__).parent / "witness"), "WITNESS_FOLDER": str(notes)}
+    printed = dvc(root, "repro", **witness)
+    commit(root)
+    return root, printed, {path.stem: json.loads(path.read_text()) for path in notes.iterdir()}
+
+
+@pytest.fixture
+def project(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "copy", symlinks=True)
+
+
+def test_every_stage_runs_and_git_gets_only_the_lock_and_metrics(finished):
+    root, printed, _ = finished
+    order = ran(printed)
+    assert sorted(order) == sorted(STAGES)
+    assert (order[0], order[-1]) == ("check_params", "record_run")
+    assert "Traceback" not in printed and "WARNING" not in printed
+    added = subprocess.check_output(["git", "diff", "--name-only", "HEAD~"], cwd=root, text=True)
+    assert {path.split("/")[0] for path in added.split()} == {"dvc.lock", "metrics"}
+
+
+def test_a_second_repro_runs_nothing_despite_pycache_and_new_times(project):
+    assert list(project.glob("pipeline/__pycache__/*.pyc"))
+    (stray := project / "outputs" / "filter_pairs" / "__pycache__").mkdir()
+    (stray / "notes.pyc").write_text("left by a user's script")
+    for path in [*project.glob("stages/*.py"), *files_under(project / "outputs")]:
+        os.utime(path)
+    assert "Data and pipelines are up to date" in dvc(project, "repro")
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_stage_imports_and_opens_no_code_that_it_does_not_declare(finished, stage):
+    root, _, notes = finished
+    paths = [path for path in notes[stage]["code"] if (root / path).is_file()]
+    used = {source_from_cache(path) if path.endswith(".pyc") else path for path in paths}
+    # Every stage validates the whole of params.yaml, but can read only its own sections.
+    harmless = (*BYSTANDERS, "pipeline/config/", "pipeline/declarations.py")
+    shaping = {p for p in used if not p.startswith(harmless) and (root / p).stat().st_size}
+    assert f"stages/{stage}.py" in shaping
+    assert shaping - set(STAGES[stage]["deps"]) == set()
+    assert "mlflow" not in notes[stage]["modules"]
+
+
+def test_another_folder_and_process_give_the_same_bytes(finished, smoke):
+    def digests(root):
+        folders = [root / "metrics", *(root / "outputs" / stage for stage in WORKING)]
+        paths = [path for folder in folders for path in files_under(folder)]
+        return {str(path.relative_to(root)): file_digest(path) for path in paths}
+
+    assert digests(smoke("report")) == digests(finished[0])
+
+
+def test_one_row_holds_all_params_and_metrics_with_the_stages_under_it(finished):
+    root = finished[0]
+    runs = Runs(root, send=False)
+    (row,) = runs.of("pipeline")
+    assert row.info.status == "FINISHED" and row.info.run_name.startswith("commit ")
+    assert row.data.params.keys() == flatten(load_params(root / "params.yaml").model_dump()).keys()
+    assert row.data.metrics == final_metrics(root)
+    assert row.data.tags["data.fingerprint"]
+    report = (root / "outputs" / "report" / "report.html").read_bytes()
+    assert runs.file(row, "report.html").read_bytes() == report
+    for stage in WORKING:
+        (run,) = runs.of(stage)
+        assert run.data.tags["mlflow.parentRunId"] == row.info.run_id
+        assert (run.info.status, run.info.run_id) == ("FINISHED", row.data.tags[f"run.{stage}"])
+    (prior,) = runs.of("train_prior")
+    assert len(runs.curve(prior, "image_loss")) > 1
+    assert runs.client.list_artifacts(prior.info.run_id, "images/samples")
+
+
+def test_dvc_shows_the_metrics_and_plots(project):
+    assert "val_image_loss_wrong_caption" in dvc(project, "metrics", "show")
+    plots = json.loads(dvc(project, "plots", "show", "--json"))
+    assert not plots.get("errors") and len(plots["data"]) > 5
+    assert all(plot[0]["content"]["data"]["values"] for plot in plots["data"].values())
+
+
+def test_new_blur_radii_train_and_sample_nothing_and_the_old_come_back_from_the_cache(project):
+    before, params = final_metrics(project), (project / "params.yaml").read_bytes()
+    edit(project, {"evaluate.blur_radii": [0, 3]})
+    assert set(ran(dvc(project, "repro"))) - BOOKKEEPING == {
+        "reference_features",
+        "evaluate",
+        "report",
+    }
+    after = final_metrics(project)
+    assert after != before
+    changed = json.loads(dvc(project, "metrics", "diff", "--json"))
+    assert list(changed) == ["metrics/evaluate.json"]
+    plots = json.loads(dvc(project, "plots", "diff", "--json"))["data"].values()
+    assert all(sorted(plot[0]["revisions"]) == ["HEAD", "workspace"] for plot in plots)
+
+    (project / "params.yaml").write_bytes(params)
+    assert set(ran(dvc(project, "repro"))) <= BOOKKEEPING
+    first, edited, restored = Runs(project, send=False).of("pipeline")
+    assert edited.info.run_name == "evaluate.blur_radii=[0, 3]"
+    assert (edited.data.metrics, restored.data.metrics) == (after, before)
+    for row, fresh in ((edited, {"reference_features", "evaluate", "report"}), (restored, set())):
+        links = {stage: row.data.tags[f"run.{stage}"] for stage in WORKING}
+        assert {s for s, run in links.items() if run != first.data.tags[f"run.{s}"]} == fresh
+
+
+def test_experiments_in_place_in_a_temporary_copy_and_from_the_queue_share_one_store(project):
+    # The cheapest edits: only the second reruns a stage that loads a model.
+    changes = {
+        "queued": "distributed.timeout_minutes=7",
+        "temporary": "evaluate.bootstrap=5",
+        "in-place": "distributed.timeout_minutes=8",
+    }
+    for (name, change), way in zip(changes.items(), (["--queue"], ["--temp"], []), strict=True):
+        printed = dvc(project, "exp", "run", *way, "--name", name, "-S", change)
+        assert not any(stage.startswith("train") for stage in ran(printed))
+    try:
+        dvc(project, "exp", "run", "--run-all")
+    finally:
+        dvc(project, "queue", "stop")
+    rows = Runs(project, send=False).of("pipeline")[1:]
+    assert {row.data.tags["dvc.experiment"]: row.info.run_name for row in rows} == changes
+    assert all(row.info.status == "FINISHED" for row in rows)
+    assert all(row.data.metrics.keys() == final_metrics(project).keys() for row in rows)
+    table = dvc(project, "exp", "show", "--csv")
+    assert all(name in table for name in changes) and "psnr" in table
+
+
+def test_a_clone_pulls_from_a_folder_remote_and_has_nothing_to_train(project, tmp_path):
+    dvc(project, "remote", "add", "--default", "shelf", tmp_path / "remote")
+    commit(project)
+    dvc(project, "push")
+    subprocess.run(["git", "clone", "--quiet", project, clone := tmp_path / "clone"], check=True)
+    dvc(clone, "pull")
+    shutil.copytree(project / "mlflow", clone / "mlflow")  # spares creating a second store
+    assert set(ran(dvc(clone, "repro"))) <= BOOKKEEPING
+    weights = [path.relative_to(project) for path in project.glob("outputs/**/*.safetensors")]
+    assert weights and all(file_digest(clone / p) == file_digest(project / p) for p in weights)
+    assert Runs(clone, send=False).of("pipeline")[-1].data.metrics == final_metrics(project)
+
+
+def test_the_mlflow_ui_compares_two_runs_that_differ_in_beta(project, page):
+    """MLFLOW_SCREENSHOT=FILE saves the screen that docs/experiments.md shows."""
+    psnr = [final_metrics(project)["train_dvae/psnr"]]
+    edit(project, {"train_dvae.kl_weight": 6.6})
+    dvc(project, "repro", "train_dvae")
+    psnr.append(final_metrics(project)["train_dvae/psnr"])
+    assert psnr[0] != psnr[1]
+
+    with serving("ui", "--port", 0, cwd=project) as (_, address):
+        wait_for(address)
+        page.route(lambda url: urlsplit(url).hostname != "127.0.0.1", lambda route: route.abort())
+        page.goto(address)
+        page.get_by_text("train_dvae.kl_weight=6.6").first.wait_for()
+        page.screenshot(path="/tmp/ui1.png")
+        import time
+
+        time.sleep(0)

@@ -1,0 +1,25 @@
+import pytest
+import torch
+
+from pipeline.errors import TesseraError
+from pipeline.evaluation.blur import blur
+from pipeline.evaluation.features import load_extractor
+from pipeline.evaluation.references import read_references
+from pipeline.evaluation.sets import EvaluationSet
+
+
+def test_features_are_kept_for_each_radius_and_refused_to_another_extractor(smoke):
+    outputs = smoke("reference_features") / "outputs"
+    same, other = (
+        load_extractor("timm/resnet18.a1_in1k", None, size, torch.device("cpu"), "key")
+        for size in (32, 48)
+    )
+    pixels = EvaluationSet(outputs / "prepare_evaluation", "held_out").pixels(range(24))
+    stored = read_references(outputs / "reference_features", "held_out", same)
+    for radius in (0, 1):
+        expected = same(blur(torch.from_numpy(pixels) / 255, radius)).numpy()
+        assert stored.all(f"blur_{radius}") == pytest.approx(expected, abs=1e-3)
+    with pytest.raises(
+        TesseraError, match="made by resnet18_a1_in1k_32px.*not resnet18_a1_in1k_48"
+    ):
+        read_references(outputs / "reference_features", "held_out", other)
