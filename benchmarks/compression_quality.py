@@ -27,7 +27,12 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 def held_out_losses(project: Path, variant: str, steps: int) -> dict[str, float]:
     size = {"width": WIDTH, "heads": 2, "layers": 2, "batch_size": 16, "learning_rate": 3e-3}
-    loop = {"steps": steps, "decay_steps": steps, "checkpoint_every": steps, "validate_every": steps}
+    loop = {
+        "steps": steps,
+        "decay_steps": steps,
+        "checkpoint_every": steps,
+        "validate_every": steps,
+    }
     # Plain training is the same on any mesh, so it takes the cheapest.
     side = 1 if variant == "float32" else 2
     changes = {

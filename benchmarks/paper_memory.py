@@ -117,7 +117,9 @@ def main() -> None:
     arguments = parser.parse_args()
     params = parse_params(profile_content(arguments.profile))
     grid = params.data.image_size // params.train_dvae.downsampling
-    shape = params.train_prior.shape(params.train_bpe.vocabulary_size, params.train_dvae.codes, grid)
+    shape = params.train_prior.shape(
+        params.train_bpe.vocabulary_size, params.train_dvae.codes, grid
+    )
     world = World(0, params.distributed.machines, params.distributed.processes_per_machine)
     if arguments.real_layers:
         print(real_steps(replace(shape, layers=arguments.real_layers), params.train_prior))

@@ -134,7 +134,8 @@ def _share_of_peak(step: Work, seconds: float, dtype: torch.dtype) -> float:
 def measure(width: int = 256, rounds: int = 2) -> dict[str, float]:
     """bfloat16 is timed only on a processor that has it: emulated, it says nothing."""
     keep_freed_memory()
-    shape, figures = replace(SHAPE, width=width, heads=width // 64), {}
+    shape = replace(SHAPE, width=width, heads=width // 64)
+    figures: dict[str, float] = {}
     for dtype in {torch.float32, resolve_precision("auto", CPU)}:
         name = str(dtype).removeprefix("torch.")
         step = tessera_step(shape, name)

@@ -26,7 +26,7 @@ def keep_freed_memory() -> None:
 
 
 def stop_with_supervisor(under_torchrun: bool) -> None:
-    """`kill -9` of DVC or torchrun does not reach their children, so these send themselves SIGTERM."""
+    """`kill -9` of DVC or torchrun does not reach their children, so they stop themselves."""
     parent, dvc = os.getppid(), find_dvc()
     if dvc is None and not under_torchrun:
         return

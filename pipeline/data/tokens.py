@@ -42,7 +42,7 @@ def write_shard(
     shares: np.ndarray | None,
 ) -> None:
     encoded = [json.dumps(own).encode() for own in captions]
-    parts = {
+    parts: dict[str, np.ndarray] = {
         "captions": np.frombuffer(b"".join(encoded), np.uint8),
         "offsets": np.cumsum([0, *map(len, encoded)], dtype=np.int64),
         **({} if shares is None else {"shares": shares.astype(np.float16)}),

@@ -53,7 +53,7 @@ def launcher_command(module: str, machines: int, params: DistributedParams) -> l
 
 
 def torchrun(ranks: int, arguments: Sequence[str]) -> None:
-    """Run torchrun in this process. A rank prints its own error, so torchrun's report is cut short."""
+    """Run torchrun in this process. A rank prints its own error, so the report is cut short."""
     from torch.distributed.elastic.multiprocessing import SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
     from torch.distributed.run import parse_args, run

@@ -25,7 +25,7 @@ def all_reduce_169(values: torch.Tensor, group: Any) -> Generator[None, None, to
     ranks = group.size()
     sent = F.pad(codes.flatten(), (0, -count % ranks))
     received = torch.empty_like(sent)
-    work = dist.all_to_all_single(_bytes(received), _bytes(sent), group=group, async_op=True)
+    work: Any = dist.all_to_all_single(_bytes(received), _bytes(sent), group=group, async_op=True)
     yield
     work.wait()
     own = SIGNED.encode(SIGNED.decode(received.view(ranks, -1)).sum(0), saturate=True)

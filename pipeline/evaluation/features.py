@@ -103,7 +103,7 @@ def _timm(
 
     name, source = model.removeprefix("timm/"), {"file": str(path), "custom_load": False}
     fixed = getattr(timm.get_pretrained_cfg(name), "fixed_input_size", False)
-    options = {"img_size": size} if size and fixed else {}
+    options: dict[str, Any] = {"img_size": size} if size and fixed else {}
     network: Any = timm.create_model(name, True, pretrained_cfg_overlay=source, **options)
     network.to(device, memory_format=torch.channels_last).eval().requires_grad_(False)
     config = network.pretrained_cfg

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,7 +52,7 @@ def _faiss(views: np.ndarray, block: np.ndarray, count: int) -> Neighbours:
     import faiss
 
     lists = max(1, int(len(block) ** 0.5))
-    index = faiss.index_factory(block.shape[1], f"IVF{lists},Flat", faiss.METRIC_INNER_PRODUCT)
+    index: Any = faiss.index_factory(block.shape[1], f"IVF{lists},Flat", faiss.METRIC_INNER_PRODUCT)
     index.cp.min_points_per_centroid, index.cp.max_points_per_centroid = 1, 64
     index.train(block)
     index.add(block)

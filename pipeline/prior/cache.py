@@ -60,6 +60,9 @@ class LayerCache:
     its text in one matrix product. There is one candidate until `fan_out`.
     """
 
+    _image_k: torch.Tensor
+    _image_v: torch.Tensor
+
     def __init__(self, mask: Mask, pads: torch.Tensor | None) -> None:
         self._mask, self._pads = mask, pads
         self._position: int | None = None

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from pipeline.prior.cache import LayerCache
 from pipeline.prior.model import Prior
 from pipeline.prior.packing import for_sampling
-from pipeline.prior.resblocks import AttentionBlock
+from pipeline.prior.resblocks import AttentionBlock, Resblock
 from pipeline.prior.shape import PAD
 
 COLDEST = 1e-10  # a lower temperature would overflow float32, and is argmax all the same
@@ -78,7 +78,7 @@ class Decoder:
     ) -> None:
         self._prior = for_sampling(prior, dtype, len(text) * candidates)
         pads = prior.hidden_pads(text)
-        self.caches = {
+        self.caches: dict[Resblock, LayerCache] = {
             block: LayerCache(block.mask, pads)
             for block in self._prior.resblocks
             if isinstance(block, AttentionBlock)

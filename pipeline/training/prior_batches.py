@@ -46,7 +46,7 @@ class TrainingBatches:
         return [text[0], likeliest[np.arange(len(drawn)), drawn], likeliest, shares], cut
 
     def _pair(self, index: int, rng: np.random.Generator) -> tuple[TokenizedImage, str]:
-        """With `favour_short_captions`, a long caption's turn may pass to a pair drawn at random."""
+        """With `favour_short_captions`, a long caption's turn may pass to a random pair."""
         favour = self.params.favour_short_captions
         for _ in range(REDRAWS):
             image = self.images[index]

@@ -81,7 +81,7 @@ def _settings(arguments: argparse.Namespace) -> tuple[EvaluateParams, FindOverla
     if not arguments.train and (overlap or arguments.pairs):
         raise TesseraError("the overlap options need training images. Add --train SOURCE.")
     try:
-        return EvaluateParams(**evaluate), FindOverlapParams(**MATCHER | overlap)
+        return EvaluateParams(**evaluate), FindOverlapParams.model_validate(MATCHER | overlap)
     except ValidationError as error:
         problem = error.errors()[0]
         key, reason = str(problem["loc"][0]), problem["msg"].removeprefix("Value error, ")
@@ -170,7 +170,8 @@ def _score(
         searched = {key: overlap.search(folder, key) for key, folder in queried.items()}
         found |= describe(overlap, searched)
         warnings += overlap.calibration.warnings(matching.miss_rate)
-        flagged = real and searched["overlap"][1].flagged(found["threshold"])
+        if real is not None:
+            flagged = searched["overlap"][1].flagged(found["threshold"])
         if arguments.pairs:
             sections = [overlap.section(queried[key], *searched[key]) for key in searched]
             with atomic(arguments.pairs) as partial:

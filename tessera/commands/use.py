@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _leaves(tree: dict[str, Any], prefix: Key = ()) -> dict[Key, Any]:
-    leaves = {}
+    leaves: dict[Key, Any] = {}
     for name, value in tree.items():
         nested = value and isinstance(value, dict)
         leaves |= _leaves(value, (*prefix, name)) if nested else {(*prefix, name): value}

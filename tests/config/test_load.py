@@ -18,7 +18,9 @@ def load(tmp_path):
 
 
 def test_the_paper_profile_is_the_classes_defaults():
-    paper, defaults = (flatten(p.model_dump()) for p in (profile_params("paper"), Params.model_construct()))
+    paper, defaults = (
+        flatten(p.model_dump()) for p in (profile_params("paper"), Params.model_construct())
+    )
     # Where the paper ran, and the captions that the report shows, are not defaults.
     own = ("distributed.", "sample.showcase")
     differences = {
