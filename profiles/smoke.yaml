@@ -32,7 +32,7 @@ train_dvae:
   kl_weight: 1.0
   kl_weight_steps: 40
   temperature_steps: 60
-  learning_rate_start: 5.0e-3
+  learning_rate_start: 2.0e-2
   learning_rate_steps: 60
   average_decay: 0.8
   cosine_codebook:

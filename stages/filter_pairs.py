@@ -10,7 +10,7 @@ from pipeline.stage import Stage, run
 
 def main(stage: Stage) -> None:
     params, data, world = stage.params.filter_pairs, stage.params.data, stage.world
-    sources = open_sources(data.source, render_size=data.image_size, **params.source_options())
+    sources = open_sources(data.source, image_size=data.image_size, **params.source_options())
     # Again here, since a changed table may name images in other folders.
     files = watch(list(sources.values()), stage.root, data.watch) if world.is_main else None
     files = world.gather(files)[0]

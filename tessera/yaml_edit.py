@@ -85,7 +85,9 @@ def _next_line(text: str, index: int) -> int:
 
 
 def _comments_in(text: str) -> str:
-    return "".join(line for line in text.splitlines(True) if line.lstrip().startswith("#"))
+    """Each on a line of its own, also those that followed a value."""
+    found = re.findall(r"^( *)(?:[^#\n]*? )?(#.*\n)", text, re.MULTILINE)
+    return "".join(indent + comment for indent, comment in found)
 
 
 def _mapping_edits(

@@ -26,7 +26,7 @@ class FilterPairsParams(Section):
     min_words: Natural = 2
     min_letters: Natural = 3
     max_characters: Count = 10_000
-    language: Literal["cld3+wordfreq", "cld3", "any"] = "cld3+wordfreq"
+    language: Literal["cld3+wordfreq", "cld3", "any"] = "cld3"
     max_boilerplate: Annotated[float, Field(gt=0, le=1)] = 0.6
     boilerplate_phrases: list[str] = BOILERPLATE_PHRASES
     max_aspect_ratio: Annotated[float, Field(ge=1)] = 2.0

@@ -11,7 +11,7 @@ class Drawing(Section):
     """The keys that `tessera generate` takes its defaults from."""
 
     candidates: Count = 512
-    batch_size: Count = 64
+    batch_size: Count = 16
     temperature: NonNegative = 1.0
     top_k: Natural = 0
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0

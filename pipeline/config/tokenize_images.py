@@ -12,7 +12,7 @@ class TokenizeImagesParams(Section):
     views: Count = 2
     codes: Literal["argmax", "sampled"] = "argmax"
     sampled_top_k: Annotated[int, Field(ge=2)] = 8
-    batch_size: Count = 64
+    batch_size: Count = 32
     shard_size: Count = 10_000
     precision: Precision = "float16"
     loader_workers: Natural = 4

@@ -76,9 +76,8 @@ def calibrate(
     unedited = finder.queries(row_shards(len(distinct), leave, BATCH_SIZE), scratch / "unedited")
     others = finder.nearest(unedited, distinct).closeness
     # A blank image has nothing to match by, and would pull the threshold down to nothing.
-    detailed = np.asarray(unedited.all(DETAILS).any(axis=(1, 2, 3)))[
-        np.searchsorted(distinct, rows)
-    ]
+    has_details = np.asarray(unedited.all(DETAILS).any(axis=(1, 2, 3)))
+    detailed = has_details[np.searchsorted(distinct, rows)]
     threshold = params.threshold
     if threshold is None:
         # To their own originals, so that a weak search cannot lower the threshold either.

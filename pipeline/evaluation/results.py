@@ -54,7 +54,9 @@ def metrics_of(results: Mapping[str, Any]) -> dict[str, Any]:
 
     def named(rows: list[Row], figures: Iterable[str]) -> dict[str, Any]:
         by_radius = {
-            f"{figure}_{results['features']}": {f"blur_{r['radius']:g}": r[figure] for r in rows}
+            f"{figure}_{results['features']}": {
+                f"blur_{r['radius']:g}": r[figure] for r in rows if figure in r
+            }
             for figure in figures
             if rows[0].get(figure) is not None
         }

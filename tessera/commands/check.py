@@ -60,7 +60,7 @@ class Checker:
 def run(arguments: argparse.Namespace) -> None:
     params = _params()
     options = params.filter_pairs.source_options()
-    sources = open_sources(arguments.sources, render_size=params.data.image_size, **options)
+    sources = open_sources(arguments.sources, image_size=params.data.image_size, **options)
     folder = _prepare(arguments.save, arguments.sources)
     checker = Checker(Judge(params.filter_pairs, params.data.image_size), folder)
     images = 0

@@ -54,7 +54,9 @@ def test_keys_named_in_a_stages_file_are_declared_also_on_branches_that_tests_ne
     inner = [node.value for node in nodes if isinstance(node, ast.Attribute)]
     chains = [ast.unparse(n) for n in nodes if isinstance(n, ast.Attribute) and n not in inner]
     named = [c.removeprefix("stage.params.") for c in chains if c.startswith("stage.params.")]
-    assert [key for key in named if not declares(stage, key)] == []
+    # A section that is passed on whole still refuses its undeclared keys, as tested above.
+    within = {key: [leaf for leaf in KEYS if leaf.startswith(f"{key}.")] for key in named}
+    assert [k for k in named if not any(declares(stage, x) for x in [k, *within[k]])] == []
 
 
 def test_every_key_reruns_a_stage_unless_it_only_says_where_to_run():

@@ -38,7 +38,7 @@ CAPTIONS = {
 
 
 def judge(**params):
-    return Judge(FilterPairsParams(**params), 32)
+    return Judge(FilterPairsParams(**{"language": "cld3+wordfreq"} | params), 32)
 
 
 @pytest.mark.parametrize("verdict", CAPTIONS)
@@ -79,7 +79,9 @@ def test_shapes(size, verdict):
 
 def test_stored_images_leave_room_for_the_papers_augmentation():
     def stored(data):
-        return Judge(FilterPairsParams(), 128)(Item("a", ["a red car"], InMemory(data))).image
+        return Judge(FilterPairsParams(language="any"), 128)(
+            Item("a", ["a red car"], InMemory(data))
+        ).image
 
     assert stored(photo(0, (800, 400))).size == (384, 192)
     assert stored(encoded(picture(0, (150, 300)), "PNG")).size == (150, 300)

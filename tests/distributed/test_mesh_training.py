@@ -24,7 +24,10 @@ FULL_RANK = {"compression": {"rank": 64}}
 VARIANTS = {
     "float32": ({}, 1e-5),
     "recomputed": ({"activation_checkpointing": True}, 1e-5),
-    "full-rank PowerSGD": (FULL_RANK, 2**-9),
+    "full-rank PowerSGD": (
+        FULL_RANK,
+        2**-9 * 2,
+    ),  # one unit in the last place of a 1-6-9 loss near 2
     "float16": ({"precision": "float16"}, 0.01),
     "bfloat16": ({"precision": "bfloat16"}, 0.03),
     "16-bit state": ({**EVERYTHING, **FULL_RANK}, 0.01),

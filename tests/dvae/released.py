@@ -4,6 +4,7 @@ import dall_e
 import torch
 
 
+@torch.no_grad()
 def released_pair(width=64, blocks=1, codes=512, seed=0):
     torch.manual_seed(seed)
     sizes = {"n_hid": width, "n_blk_per_group": blocks, "vocab_size": codes}

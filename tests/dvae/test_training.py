@@ -17,7 +17,7 @@ PAPER_METHOD = {"cosine_codebook": None, "min_log_scale": None, "muon_rate_facto
 @pytest.fixture
 def task_with(smoke):
     def make(params=None, **changes):
-        params = params or profile_params(changes={"train_dvae": changes}).train_dvae
+        params = params or profile_params(changes=changes and {"train_dvae": changes}).train_dvae
         dvae, _ = initial_dvae(params, 16, seed=0)
         data = smoke("filter_pairs") / "outputs/filter_pairs"
         return DvaeTask(dvae, params, data, 0, World(), Tracker())

@@ -31,7 +31,7 @@ def test_the_inception_score_is_torchmetrics_on_the_same_logits():
     theirs = InceptionScore(torch.nn.Identity(), splits=10)
     theirs.update(logits)
     torch.manual_seed(1)
-    mean, deviation = theirs.compute()
+    mean, deviation = map(float, theirs.compute())
     torch.manual_seed(1)  # their shuffle
     ours = inception_score(logits[torch.randperm(500)], 10)
     assert ours == pytest.approx((mean, deviation * 0.9**0.5), rel=1e-9)

@@ -27,7 +27,7 @@ class SourceOptions:
     image_root: str | None = None
     encoding: str | None = None
     cub_classes: str = "all"
-    render_size: int = 256
+    image_size: int = 256
 
 
 class Content(Protocol):

@@ -4,7 +4,7 @@ import atexit
 import json
 import os
 import sys
-import time
+import traceback
 from pathlib import Path
 
 opened = set()
@@ -12,14 +12,18 @@ opened = set()
 
 def note_open(event, arguments):
     if event == "open" and isinstance(arguments[0], str | os.PathLike):
-        opened.add(os.fspath(arguments[0]))
+        # Tracking hashes every stage's code, to tell which run made a result.
+        callers = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+        path = os.fspath(arguments[0])
+        if not (path.endswith(".py") and any(c.endswith("tracking/graph.py") for c in callers)):
+            opened.add(path)
 
 
 def testify(stage):
     modules = [vars(module).get("__file__") for module in list(sys.modules.values()) if module]
     paths = {os.path.relpath(path) for path in [*opened, *modules] if isinstance(path, str)}
     code = [path for path in paths if path.startswith(("pipeline/", "stages/"))]
-    note = {"code": sorted(code), "modules": sorted(sys.modules), "seconds": time.process_time()}
+    note = {"code": sorted(code), "modules": sorted(sys.modules)}
     (Path(os.environ["WITNESS_FOLDER"]) / f"{stage}.json").write_text(json.dumps(note))
 
 
