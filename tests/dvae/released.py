@@ -18,11 +18,11 @@ def released_pair(width=64, blocks=1, codes=512, seed=0):
     return pair
 
 
-def save_released(folder, encoder, decoder, **options):
+def save_released(folder, encoder, decoder):
     folder.mkdir(exist_ok=True)
     paths = folder / "encoder.pkl", folder / "decoder.pkl"
-    torch.save(encoder, paths[0], **options)
-    torch.save(decoder, paths[1], **options)
+    torch.save(encoder, paths[0])
+    torch.save(decoder, paths[1])
     return paths
 
 

@@ -18,10 +18,10 @@ def pickles(tmp_path_factory):
     return save_released(tmp_path_factory.mktemp("released"), *released_pair())
 
 
-@pytest.mark.parametrize(("blocks", "size", "zipped"), [(2, 32, True), (1, 24, False)])
-def test_the_same_weights_give_the_same_results_as_openais_code(tmp_path, blocks, size, zipped):
+@pytest.mark.parametrize(("blocks", "size"), [(2, 32), (1, 24)])
+def test_the_same_weights_give_the_same_results_as_openais_code(tmp_path, blocks, size):
     encoder, decoder = released_pair(blocks=blocks)
-    paths = save_released(tmp_path, encoder, decoder, _use_new_zipfile_serialization=zipped)
+    paths = save_released(tmp_path, encoder, decoder)
     dvae, images = load_openai_dvae(*paths, size), noise_images(2, size)
 
     logits = released_logits(encoder, images)

@@ -23,6 +23,7 @@ def score(tmp_path, monkeypatch, capsys):
     write_folder(Path("real"), PHOTOS)
 
     def run(*words):
+        capsys.readouterr()
         main(["score", *words, "--json"])
         return json.loads(capsys.readouterr().out)
 

@@ -196,7 +196,22 @@ def test_the_mlflow_ui_compares_two_runs_that_differ_in_beta(project, page):
         page.route(lambda url: urlsplit(url).hostname != "127.0.0.1", lambda route: route.abort())
         page.goto(address)
         page.get_by_text("train_dvae.kl_weight=6.6").first.wait_for()
-        page.screenshot(path="/tmp/ui1.png")
-        import time
+        for row in (0, 1):
+            page.locator(f'[row-index="{row}"] input[type=checkbox]').first.check()
+        page.get_by_role("button", name="Compare", exact=True).click()
+        page.get_by_text("Visualizations").click()
+        for table in ("Parameters", "Metrics"):
+            page.get_by_role("switch", name=f"{table} - Show diff only").click()
 
-        time.sleep(0)
+        def compared(name):
+            row = page.get_by_role("row").filter(has=page.get_by_text(name, exact=True))
+            row.wait_for()
+            return [float(text) for text in row.locator("td").all_inner_texts()]
+
+        assert compared("train_dvae.kl_weight") == [6.6, 1.0]
+        assert compared("train_dvae/psnr") == pytest.approx(psnr[::-1], abs=0.01)
+        assert page.get_by_text("train_dvae.codes", exact=True).count() == 0
+        if path := os.environ.get("MLFLOW_SCREENSHOT"):
+            page.get_by_role("button", name="Close", exact=True).click()  # MLflow's side panel
+            page.get_by_text("train_dvae/psnr", exact=True).scroll_into_view_if_needed()
+            page.screenshot(path=path)
