@@ -30,6 +30,7 @@ stages:
       - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/colour_names.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
       - pipeline/data/sources/delimited.py
@@ -79,6 +80,7 @@ stages:
       - pipeline/data/downloaded.py
       - pipeline/data/jpeg.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/colour_names.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
       - pipeline/data/sources/delimited.py
@@ -144,6 +146,7 @@ stages:
       - pipeline/data/shard_writer.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/colour_names.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
       - pipeline/data/sources/delimited.py
@@ -225,6 +228,9 @@ stages:
       - pipeline/dvae/winograd.py
       - pipeline/files.py
       - pipeline/images.py
+      - pipeline/numerics/adamw.py
+      - pipeline/numerics/formats.py
+      - pipeline/numerics/muon.py
       - pipeline/precision.py
       - pipeline/prefetch.py
       - pipeline/seeds.py
@@ -233,7 +239,6 @@ stages:
       - pipeline/training/batches.py
       - pipeline/training/data_parallel.py
       - pipeline/training/dvae.py
-      - pipeline/training/dvae_muon.py
       - pipeline/training/loop.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
@@ -324,6 +329,7 @@ stages:
       - pipeline/numerics/adamw.py
       - pipeline/numerics/formats.py
       - pipeline/numerics/gradient_scaling.py
+      - pipeline/numerics/muon.py
       - pipeline/precision.py
       - pipeline/prefetch.py
       - pipeline/prior/attention.py
@@ -444,6 +450,7 @@ stages:
       - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/colour_names.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
       - pipeline/data/sources/delimited.py
@@ -596,6 +603,7 @@ stages:
       - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/colour_names.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
       - pipeline/data/sources/delimited.py
@@ -675,6 +683,7 @@ stages:
       - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/colour_names.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
       - pipeline/data/sources/delimited.py
@@ -742,6 +751,7 @@ stages:
       - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/sources/base.py
+      - pipeline/data/sources/colour_names.py
       - pipeline/data/sources/columns.py
       - pipeline/data/sources/cub.py
       - pipeline/data/sources/delimited.py

@@ -43,6 +43,7 @@ filter_pairs:
   image_root: null  # the folder that a table's paths start from; null looks around the table
   encoding: null  # of text that is not Unicode; null accepts Windows-1252 where it is plausible
   cub_classes: all  # of CUB-200: all, train or test
+  demo_colour_captions: true  # a drawing of mostly one colour is also called "purple grapes"
   jpeg_quality: 95  # of stored training images above 96 x 96 pixels; null stores PNG
   shard_size: 2000  # images in a shard, the unit that a rerun skips
 
@@ -147,6 +148,7 @@ train_prior:
   dropout: 0.0                  # on each resblock's output
   favour_short_captions: 2.0    # a caption of n > 2 words is trained on (2 / n)^this as often
   decay_steps: 3400             # a cosine decay of the rate to 0 over this many steps
+  muon_rate_factor: 4           # matrices use Muon at this times the learning rate; null is AdamW
   # Memory and traffic; see docs/scale.md.
   activation_checkpointing: false
   precision: auto               # auto, float32, bfloat16 or float16

@@ -17,6 +17,7 @@ from ruamel.yaml import YAML
 from pipeline.config.load import overlay, read_yaml
 
 WIDTH, RANK = 80, 18  # 0.225, where the paper has 0.226
+PAPER_METHOD = {"muon_rate_factor": None, "favour_short_captions": 0}
 SIXTEEN_BITS = {"precision": "float16", "master_weights": False, "moments": "16bit"}
 VARIANTS: dict[str, dict[str, Any]] = {
     "float32": {"precision": "float32", "moments": "float32", "compression": {"rank": None}},
@@ -36,7 +37,7 @@ def held_out_losses(project: Path, variant: str, steps: int) -> dict[str, float]
     # Plain training is the same on any mesh, so it takes the cheapest.
     side = 1 if variant == "float32" else 2
     changes = {
-        "train_prior": {**size, **loop, "preview_captions": 0, **VARIANTS[variant]},
+        "train_prior": {**size, **loop, "preview_captions": 0, **PAPER_METHOD, **VARIANTS[variant]},
         "distributed": {"machines": side, "processes_per_machine": side, "launcher": None},
     }
     with tempfile.TemporaryDirectory() as folder:

@@ -8,6 +8,7 @@ filter_pairs:
   val_share: 0.02
   test_share: 0.05
   hold_out: []
+  demo_colour_captions: false
   shard_size: 2000
 
 train_bpe:
@@ -78,6 +79,7 @@ train_prior:  # 100 million parameters in the resblocks
   dropout: 0.1
   favour_short_captions: 0.0
   decay_steps: null
+  muon_rate_factor: null
   activation_checkpointing: true
   precision: auto
 

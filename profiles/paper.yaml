@@ -11,6 +11,7 @@ filter_pairs:
   val_share: 0.0025  # about 606,000 of 250 million images
   test_share: 0.00025
   hold_out: []
+  demo_colour_captions: false
   max_images: null
   shard_size: 10000
 
@@ -101,6 +102,7 @@ train_prior:
   dropout: 0.0
   favour_short_captions: 0.0
   decay_steps: null
+  muon_rate_factor: null
   activation_checkpointing: true
   precision: float16
   master_weights: false

@@ -64,6 +64,7 @@ train_prior:
   learning_rate: 5.0e-3
   favour_short_captions: 0.0
   decay_steps: null
+  muon_rate_factor: null
   warmup_steps: 5
   plateau:
     window: 10

@@ -43,6 +43,7 @@ class FilterPairsParams(Section):
     image_root: str | None = None
     encoding: str | None = None
     cub_classes: Literal["all", "train", "test"] = "all"
+    demo_colour_captions: bool = False
 
     jpeg_quality: Annotated[int, Field(ge=1, le=100)] | None = 95
     shard_size: Annotated[int, Field(ge=1, le=100_000)] = 10_000
@@ -50,7 +51,7 @@ class FilterPairsParams(Section):
     def source_options(self) -> dict[str, Any]:
         """The keyword arguments of `open_source`."""
         keys = ("image_column", "caption_column", "image_root", "encoding", "cub_classes")
-        return {key: getattr(self, key) for key in keys}
+        return {key: getattr(self, key) for key in (*keys, "demo_colour_captions")}
 
     @field_validator("image_column", "caption_column", mode="before")
     @classmethod

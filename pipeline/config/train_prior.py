@@ -84,6 +84,7 @@ class TrainPriorParams(Training):
     warmup_steps: Natural = 5000
     plateau: PlateauParams = PlateauParams()
     decay_steps: Count | None = None
+    muon_rate_factor: Positive | None = None
     betas: tuple[Decay, Decay] = (0.9, 0.96)
     epsilon: Positive = 1e-8
     weight_decay: NonNegative = 4.5e-2

@@ -23,12 +23,12 @@ from pipeline.dvae.store import load_dvae
 from pipeline.errors import warn
 from pipeline.files import file_digest
 from pipeline.images import grid, to_pil, to_tensor
+from pipeline.numerics.muon import muon_update
 from pipeline.precision import resolve_precision
 from pipeline.seeds import derive_seed
 from pipeline.tracking.tracker import Tracker
 from pipeline.training.batches import Order
 from pipeline.training.data_parallel import DataParallelTask
-from pipeline.training.dvae_muon import muon_update
 from pipeline.training.schedules import anneal
 from pipeline.training.starting_weights import check_same_shape, locate_model
 from pipeline.weights import read_description

@@ -15,6 +15,7 @@ from pipeline.distributed.reduction import PlainReducer, Reducer
 from pipeline.distributed.sharding import ShardedPrior, local
 from pipeline.numerics.adamw import AdamW
 from pipeline.numerics.gradient_scaling import GradientScales
+from pipeline.numerics.muon import MuonOnMatrices
 from pipeline.precision import resolve_precision
 from pipeline.prior.model import Batch
 from pipeline.prior.shape import PriorShape
@@ -35,13 +36,17 @@ class PriorUpdater:
         self.scales = None
         if half:
             self.scales = GradientScales(params.gradient_scaling, 2 * shape.layers, mesh.world.size)
-        self.optimizer = AdamW(
+        adamw = (
             self.model.weights,
             prior.matrices() if params.moments == "16bit" else (),
             params.betas,
             params.epsilon,
             params.weight_decay,
             params.variance_clip,
+        )
+        factor = params.muon_rate_factor
+        self.optimizer = (
+            MuonOnMatrices(prior.matrices(), factor, *adamw) if factor else AdamW(*adamw)
         )
         self._matrices = matrices_by_resblock(self.model)
         self.reducers = [self._reducer(names, seed) for names in self._matrices]

@@ -81,7 +81,8 @@ def test_a_stage_imports_and_opens_no_code_that_it_does_not_declare(finished, st
     paths = [path for path in notes[stage]["code"] if (root / path).is_file()]
     used = {source_from_cache(path) if path.endswith(".pyc") else path for path in paths}
     # Every stage validates the whole of params.yaml, but can read only its own sections.
-    harmless = (*BYSTANDERS, "pipeline/config/", "pipeline/declarations.py")
+    schema = ("pipeline/config/", "pipeline/prior/shape.py")
+    harmless = (*BYSTANDERS, *schema, "pipeline/declarations.py")
     shaping = {p for p in used if not p.startswith(harmless) and (root / p).stat().st_size}
     assert f"stages/{stage}.py" in shaping
     assert shaping - set(STAGES[stage]["deps"]) == set()
@@ -187,7 +188,7 @@ def test_the_mlflow_ui_compares_two_runs_that_differ_in_beta(project, page):
     """MLFLOW_SCREENSHOT=FILE saves the screen that docs/experiments.md shows."""
     psnr = [final_metrics(project)["train_dvae/psnr"]]
     edit(project, {"train_dvae.kl_weight": 6.6})
-    dvc(project, "repro", "train_dvae")
+    dvc(project, "repro")
     psnr.append(final_metrics(project)["train_dvae/psnr"])
     assert psnr[0] != psnr[1]
 
@@ -202,16 +203,22 @@ def test_the_mlflow_ui_compares_two_runs_that_differ_in_beta(project, page):
         page.get_by_text("Visualizations").click()
         for table in ("Parameters", "Metrics"):
             page.get_by_role("switch", name=f"{table} - Show diff only").click()
-
-        def compared(name):
-            row = page.get_by_role("row").filter(has=page.get_by_text(name, exact=True))
-            row.wait_for()
-            return [float(text) for text in row.locator("td").all_inner_texts()]
-
-        assert compared("train_dvae.kl_weight") == [6.6, 1.0]
-        assert compared("train_dvae/psnr") == pytest.approx(psnr[::-1], abs=0.01)
+        beta = page.get_by_role("row").filter(has_text="train_dvae.kl_weight").last
+        assert beta.locator("td").all_inner_texts() == ["6.6", "1.0"]
         assert page.get_by_text("train_dvae.codes", exact=True).count() == 0
+
+        # The table of metrics draws only the rows in view.
+        page.get_by_role("grid").last.hover()
+        name = page.get_by_text("train_dvae/psnr", exact=True)
+        for _ in range(100):
+            if name.count():
+                break
+            page.mouse.wheel(0, 150)
+            page.wait_for_timeout(200)
+        name.scroll_into_view_if_needed()
+        for value in psnr:
+            page.get_by_text(f"{value:.4g}", exact=True).first.wait_for()
         if path := os.environ.get("MLFLOW_SCREENSHOT"):
             page.get_by_role("button", name="Close", exact=True).click()  # MLflow's side panel
-            page.get_by_text("train_dvae/psnr", exact=True).scroll_into_view_if_needed()
+            page.wait_for_timeout(1000)
             page.screenshot(path=path)

@@ -44,7 +44,8 @@ class Judge:
 
     def __call__(self, item: Item, full_size: bool = False) -> Judgement:
         """A fault of the image outranks one of its caption; pixels are decoded only if needed."""
-        pairs = [self.caption(text) for text in item.captions] or [Pair("", "no_caption")]
+        captions = item.captions + item.more_captions()
+        pairs = [self.caption(text) for text in captions] or [Pair("", "no_caption")]
         judgement = Judgement(item.name, pairs)
         try:
             picture = item.picture(self.params.max_pixels)

@@ -3,7 +3,7 @@
 import os
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count, groupby, islice
 from typing import Protocol, TypeVar
@@ -27,6 +27,7 @@ class SourceOptions:
     image_root: str | None = None
     encoding: str | None = None
     cub_classes: str = "all"
+    demo_colour_captions: bool = False
     image_size: int = 256
 
 
@@ -85,6 +86,8 @@ class Item:
     download: Download | None = None
     held_out: bool = False
     """Whether the source itself reserves the image for testing."""
+    more_captions: Callable[[], list[str]] = list
+    """Those that take work to find, which is left to the process that judges the item."""
 
     def picture(self, max_pixels: int = MAX_PIXELS) -> Picture:
         if self.download is None:

@@ -62,7 +62,8 @@ def open_source(source: str, **options: Any) -> Source:
     """`source` is a path, a pattern or `demo`; the options are those of SourceOptions."""
     settings = SourceOptions(**options)
     if source == DEMO:
-        return Demo(settings.image_size * 3 // 2)  # with room for the paper's crops
+        # With room for the paper's crops.
+        return Demo(settings.image_size * 3 // 2, settings.demo_colour_captions)
     if re.match(r"\w+://|pipe:", source):
         raise TesseraError(f"{source} is not on this machine. Download or mount it first.")
     path = anchored(source)
