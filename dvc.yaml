@@ -397,6 +397,9 @@ stages:
       - pipeline/distributed/world.py
       - pipeline/files.py
       - pipeline/images.py
+      - pipeline/numerics/adamw.py
+      - pipeline/numerics/formats.py
+      - pipeline/numerics/muon.py
       - pipeline/precision.py
       - pipeline/prefetch.py
       - pipeline/seeds.py
@@ -637,6 +640,9 @@ stages:
       - pipeline/evaluation/streams.py
       - pipeline/files.py
       - pipeline/images.py
+      - pipeline/numerics/adamw.py
+      - pipeline/numerics/formats.py
+      - pipeline/numerics/muon.py
       - pipeline/prefetch.py
       - pipeline/report/html.py
       - pipeline/report/pairs.py

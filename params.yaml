@@ -43,7 +43,7 @@ filter_pairs:
   image_root: null  # the folder that a table's paths start from; null looks around the table
   encoding: null  # of text that is not Unicode; null accepts Windows-1252 where it is plausible
   cub_classes: all  # of CUB-200: all, train or test
-  demo_colour_captions: true  # a drawing of mostly one colour is also called "purple grapes"
+  demo_colour_captions: true  # a drawing of mostly one colour is also "purple grapes" and "purple"
   jpeg_quality: 95  # of stored training images above 96 x 96 pixels; null stores PNG
   shard_size: 2000  # images in a shard, the unit that a rerun skips
 
@@ -186,6 +186,8 @@ train_clip:
   decay_steps: 900  # the length of the cosine decay
   weight_decay: 0.2
   augment: false  # the prior's random crops, in place of the centre crop
+  favour_short_captions: 1.5  # as in train_prior
+  muon_rate_factor: 4  # likewise
   precision: auto  # or float32, bfloat16, float16
   validation_images: 1000  # retrieval is measured among at most this many
   validate_every: 300

@@ -135,6 +135,8 @@ train_clip:
   decay_steps: 20000
   weight_decay: 0.2
   augment: true
+  favour_short_captions: 0.0
+  muon_rate_factor: null
   validate_every: 5000
   checkpoint_every: 1000
   log_every: 100

@@ -85,6 +85,8 @@ train_clip:
   warmup_steps: 2
   decay_steps: 20
   augment: true
+  favour_short_captions: 0.0
+  muon_rate_factor: null
   precision: float32
   validation_images: 32
   validate_every: 10

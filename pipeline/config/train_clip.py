@@ -1,8 +1,8 @@
 """The `train_clip` section. The paper uses a pretrained CLIP, and so needs only the first keys."""
 
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from pipeline.config.base import (
     Count,
@@ -34,6 +34,8 @@ class TrainClipParams(Training):
     decay_steps: Natural = 20_000
     weight_decay: NonNegative = 0.2
     augment: bool = True
+    favour_short_captions: Annotated[float, Field(ge=0, le=4)] = 0.0
+    muon_rate_factor: Positive | None = None
     precision: Precision = "auto"
     validation_images: Count = 1000
 

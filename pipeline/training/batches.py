@@ -5,6 +5,7 @@ steps, and a batch is the same however many ranks share it.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pipeline.distributed.world import World
 from pipeline.seeds import derive_seed, generator
 
 FEISTEL_ROUNDS = 6
+SHORT_WORDS, REDRAWS = 2, 50
 
 
 def shuffled(positions: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -55,3 +57,17 @@ class Order:
             (int(index), generator(self.seed, "example", position))
             for index, position in zip(indices, positions, strict=True)
         ]
+
+
+def draw_pair(images: Any, index: int, rng: np.random.Generator, favour: float) -> tuple[Any, str]:
+    """An image of a split and one of its captions.
+
+    With `favour` above 0, a long caption's turn may pass to a pair drawn at random.
+    """
+    for _ in range(REDRAWS):
+        image = images[index]
+        caption = image.captions[rng.integers(len(image.captions))]
+        if rng.random() < (SHORT_WORDS / max(1, len(caption.split()))) ** favour:
+            break
+        index = int(rng.integers(len(images)))
+    return image, caption

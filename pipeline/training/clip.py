@@ -22,7 +22,7 @@ from pipeline.images import to_tensor
 from pipeline.precision import autocast, resolve_precision
 from pipeline.seeds import derive_seed
 from pipeline.stage import Stage
-from pipeline.training.batches import Order
+from pipeline.training.batches import Order, draw_pair
 from pipeline.training.clip_quality import retrieval_quality
 from pipeline.training.data_parallel import DataParallelTask
 from pipeline.training.loop import train
@@ -100,14 +100,14 @@ class PairBatches:
     def __call__(self, step: int) -> Batch:
         views, captions, params = [], [], self.params
         for index, rng in self.order.examples(step):
-            record = self.pairs[index]
+            record, caption = draw_pair(self.pairs, index, rng, params.favour_short_captions)
             image = record.image()
             views.append(
                 prior_view(image, self.size, rng)
                 if params.augment
                 else centre_crop(image, self.size)
             )
-            captions.append(record.captions[rng.integers(len(record.captions))])
+            captions.append(caption)
         return to_tensor(views), *clip_tokens(self.bpe, captions, params.text_length + 1)
 
 
@@ -124,6 +124,10 @@ class ClipTask(DataParallelTask):
             epsilon=1e-6,
             weight_decay=params.weight_decay,
             clip_norm=1.0,
+        )
+        self.use_muon(
+            params.muon_rate_factor,
+            lambda name, weight: weight.ndim == 4 or (weight.ndim == 2 and ".resblocks." in name),
         )
         self.params, self.data, self.size = params, data, size
         pairs = Split(data, "train")

@@ -1,7 +1,7 @@
 """Training with a whole copy of the model on each rank: AdamW, global loss scaling, averaging."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import nn
 from torch.optim.adamw import adamw
 
 from pipeline.distributed.world import World
+from pipeline.numerics.muon import muon_update
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.loop import Task
 
@@ -49,6 +50,12 @@ class DataParallelTask(Task):
         self.average = IterateAverage(self._weights, average_decay)
         self.loss_scale = INITIAL_LOSS_SCALE if dtype == torch.float16 else 1.0
         self._clean_steps = 0
+        self._muon_factors: dict[str, float] = {}
+
+    def use_muon(self, factor: float | None, chosen: Callable[[str, torch.Tensor], bool]) -> None:
+        """The chosen weights take Muon's update, at `factor` times the rate, and not AdamW's."""
+        if factor:
+            self._muon_factors = {n: factor for n, w in self._weights.items() if chosen(n, w)}
 
     @abstractmethod
     def loss(self, batch: Any, step: int) -> tuple[torch.Tensor, Mapping[str, Any]]:
@@ -90,6 +97,10 @@ class DataParallelTask(Task):
     def _apply(self, gradients: dict[str, torch.Tensor], divisor: float, rate: float) -> None:
         if divisor != 1:
             torch._foreach_div_(list(gradients.values()), divisor)
+        for name, factor in self._muon_factors.items():
+            if (gradient := gradients.pop(name, None)) is not None:
+                weight, mean = self._weights[name], self._means[name]
+                muon_update(weight, gradient, mean, factor * rate, self._decays[name])
         for decay in set(self._decays.values()):
             names = [name for name in gradients if self._decays[name] == decay]
             adamw(

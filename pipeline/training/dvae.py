@@ -23,7 +23,6 @@ from pipeline.dvae.store import load_dvae
 from pipeline.errors import warn
 from pipeline.files import file_digest
 from pipeline.images import grid, to_pil, to_tensor
-from pipeline.numerics.muon import muon_update
 from pipeline.precision import resolve_precision
 from pipeline.seeds import derive_seed
 from pipeline.tracking.tracker import Tracker
@@ -112,6 +111,7 @@ class DvaeTask(DataParallelTask):
             decay_vectors=True,
             average_decay=params.average_decay,
         )
+        self.use_muon(params.muon_rate_factor, lambda _, weight: weight.ndim == 4)
         self.dvae, self.params, self.data = dvae, params, data
         self.seed, self.tracker = seed, tracker
         self.likelihood = Likelihood(params.likelihood, params.min_log_scale)
@@ -164,13 +164,6 @@ class DvaeTask(DataParallelTask):
         if step + 1 == self.autoencoder_steps:
             self._seed_codebook()
         return metrics
-
-    def _apply(self, gradients: dict[str, torch.Tensor], divisor: float, rate: float) -> None:
-        if factor := self.params.muon_rate_factor:
-            for name in [name for name, gradient in gradients.items() if gradient.ndim == 4]:
-                weight, gradient = self._weights[name], gradients.pop(name) / divisor
-                muon_update(weight, gradient, self._means[name], factor * rate, self._decays[name])
-        super()._apply(gradients, divisor, rate)
 
     @torch.no_grad()
     def _seed_codebook(self) -> None:

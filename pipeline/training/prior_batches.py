@@ -8,13 +8,12 @@ import torch
 
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.data.bpe import Bpe
-from pipeline.data.tokens import TokenizedImage, TokenSplit
+from pipeline.data.tokens import TokenSplit
 from pipeline.distributed.world import World
 from pipeline.prior.model import Batch, make_batch
-from pipeline.training.batches import Order
+from pipeline.training.batches import Order, draw_pair
 
 WRONG_CAPTION_ATTEMPTS = 100
-SHORT_WORDS, REDRAWS = 2, 50
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,8 @@ class TrainingBatches:
         return [make_batch(*piece) for piece in zip(*pieces, strict=True)], sum(cuts)
 
     def _example(self, index: int, rng: np.random.Generator) -> tuple[list[np.ndarray], int]:
-        (image, caption), params = self._pair(index, rng), self.params
+        params = self.params
+        image, caption = draw_pair(self.images, index, rng, params.favour_short_captions)
         view = rng.integers(len(image.codes))
         if rng.random() < params.caption_dropout:
             caption = ""
@@ -44,17 +44,6 @@ class TrainingBatches:
         shares /= shares.sum(1, keepdims=True)
         drawn = (shares.cumsum(1)[:, :-1] < rng.random((len(shares), 1))).sum(1)
         return [text[0], likeliest[np.arange(len(drawn)), drawn], likeliest, shares], cut
-
-    def _pair(self, index: int, rng: np.random.Generator) -> tuple[TokenizedImage, str]:
-        """With `favour_short_captions`, a long caption's turn may pass to a random pair."""
-        favour = self.params.favour_short_captions
-        for _ in range(REDRAWS):
-            image = self.images[index]
-            caption = image.captions[rng.integers(len(image.captions))]
-            if rng.random() < (SHORT_WORDS / max(1, len(caption.split()))) ** favour:
-                break
-            index = int(rng.integers(len(self.images)))
-        return image, caption
 
 
 @dataclass(frozen=True)

@@ -75,11 +75,11 @@ class Demo(Source):
 
 
 def _coloured(name: str, drawing: Drawing) -> list[str]:
-    """Such as `purple grapes`. Few names hold a colour, too few to learn the words from."""
+    """`purple grapes` and `purple`. Too few names hold a colour to learn the words from."""
     if len(name.split()) > LONGEST_COLOURED_NAME or NEVER_COLOURED.search(name):
         return []
     colour = main_colour(Image.open(io.BytesIO(drawing.read())).convert("RGB"))
-    return [f"{colour} {name}"] if colour else []
+    return [f"{colour} {name}", colour] if colour else []
 
 
 def _code_points(points: list[int]) -> tuple[int, ...]:
