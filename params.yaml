@@ -65,7 +65,7 @@ train_dvae:
   precision: auto  # or float32, bfloat16, or float16 with global loss scaling
   start_from: null  # a trained model, or a folder with OpenAI's encoder.pkl and decoder.pkl
   augment: false  # Listing 1; false is the plain centre crop
-  codes: 256
+  codes: 512
   width: 128  # of the first group; each later group doubles it
   groups: 1  # the grid's side is data.image_size / patch_size / 2^(groups - 1)
   blocks_per_group: 1
@@ -73,7 +73,7 @@ train_dvae:
   pooling: max  # or average, between groups
   relaxation_kernel: 1  # or 3: the convolutions on either side of the relaxation
   likelihood: l2  # or logit_laplace, as in the paper, or l1
-  kl_weight: 0.2  # beta, reached from 0 over kl_weight_steps
+  kl_weight: 0.05  # beta, reached from 0 over kl_weight_steps
   kl_weight_steps: 1500
   temperature_start: 1.0  # tau
   temperature_end: 0.0625
@@ -108,12 +108,12 @@ tokenize_images:
   loader_workers: 0
 
 train_prior:
-  steps: 3400
-  batch_size: 16                # over all ranks and accumulation steps
+  steps: 2600
+  batch_size: 32                # over all ranks and accumulation steps
   accumulation_steps: 1
-  checkpoint_every: 500
+  checkpoint_every: 325
   keep_checkpoints: 2
-  validate_every: 850
+  validate_every: 650
   validation_images: 1024
   preview_captions: 8           # sampled into MLflow at each validation, on one rank
   log_every: 50
@@ -130,8 +130,8 @@ train_prior:
   text_loss_weight: 0.125
   image_loss_weight: 0.875
   bpe_dropout: 0.02
-  learning_rate: 4.0e-3
-  warmup_steps: 100
+  learning_rate: 0.007
+  warmup_steps: 30
   plateau:                      # halve the rate when a window's loss is not this far below the best
     window: 200
     tolerance: 0.03
@@ -144,11 +144,11 @@ train_prior:
   average_every: 10
   average_decay: 0.8
   # Aids for little data. The paper has none of them.
-  caption_dropout: 0.1          # the share of empty captions, which sample.guidance needs
+  caption_dropout: 0.05          # the share of empty captions, which sample.guidance needs
   dropout: 0.0                  # on each resblock's output
   favour_short_captions: 2.0    # a caption of n > 2 words is trained on (2 / n)^this as often
-  decay_steps: 3400             # a cosine decay of the rate to 0 over this many steps
-  muon_rate_factor: 4           # matrices use Muon at this times the learning rate; null is AdamW
+  decay_steps: 2600             # a cosine decay of the rate to 0 over this many steps
+  muon_rate_factor: 2           # matrices use Muon at this times the learning rate; null is AdamW
   # Memory and traffic; see docs/scale.md.
   activation_checkpointing: false
   precision: auto               # auto, float32, bfloat16 or float16
@@ -179,19 +179,19 @@ train_clip:
   text_layers: 1
   patches_per_side: 2
   text_length: 13  # BPE tokens; longer captions are cut and counted
-  steps: 900
+  steps: 1200
   batch_size: 64  # over all processes; each pair is contrasted with all the others
   learning_rate: 2.0e-3
   warmup_steps: 50
-  decay_steps: 900  # the length of the cosine decay
+  decay_steps: 1200  # the length of the cosine decay
   weight_decay: 0.2
   augment: false  # the prior's random crops, in place of the centre crop
-  favour_short_captions: 1.5  # as in train_prior
+  favour_short_captions: 1.0  # as in train_prior
   muon_rate_factor: 4  # likewise
   precision: auto  # or float32, bfloat16, float16
   validation_images: 1000  # retrieval is measured among at most this many
-  validate_every: 300
-  checkpoint_every: 300
+  validate_every: 400
+  checkpoint_every: 400
   keep_checkpoints: 2
   log_every: 50
   loader_workers: 0
@@ -204,10 +204,10 @@ prepare_evaluation:
 sample:
   candidates: 32  # N, for each caption
   batch_size: 512  # images drawn at once, which sets memory whatever N is
-  temperature: 1.0  # 0 always takes the likeliest code
+  temperature: 0.8  # 0 always takes the likeliest code
   top_k: 0  # draw among the k likeliest codes; 0 is all
   top_p: 1.0  # draw among the likeliest codes that hold this much probability
-  guidance: 1.0  # classifier-free; 1 is off, and more needs train_prior.caption_dropout
+  guidance: 1.25  # classifier-free; 1 is off, and more needs train_prior.caption_dropout
   precision: auto
   showcase:  # drawn for the report, beside the evaluation's captions
     - red heart

@@ -10,14 +10,16 @@ import argparse
 import os
 import random
 import re
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import time
+from bisect import bisect
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from pipeline.files import file_digest, files_under
@@ -98,9 +100,11 @@ def run_through(root: Path) -> dict[Phase, float]:
 
 
 def draw_moments(timeline: dict[Phase, float], count: int, chance: random.Random) -> list[Moment]:
+    """One in each of `count` equal parts of the timeline, so that the early stages get theirs."""
     seconds = list(timeline.values())
     weights = [span * (1 if p.working else START_UP_WEIGHT) for p, span in timeline.items()]
-    phases = chance.choices(range(len(seconds)), weights, k=count)
+    ends = list(accumulate(weights))
+    phases = [bisect(ends, (part + chance.random()) / count * ends[-1]) for part in range(count)]
     return sorted(Moment(phase, chance.random() * seconds[phase]) for phase in phases)
 
 
@@ -136,14 +140,15 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.folder or Path(scratch)
-        timeline = run_through(new_project(folder / "unbroken"))
+        fresh = new_project(folder / "fresh")
+        timeline = run_through(shutil.copytree(fresh, folder / "unbroken"))
         reference = digests(folder / "unbroken")
         print(f"unbroken: {sum(timeline.values()):.0f} s, {len(reference)} files", flush=True)
         kills = projects = failures = 0
         while kills < arguments.kills:  # a kill that came too late is made up for
             count = -(-(arguments.kills - kills) // max(1, arguments.projects - projects))
             projects += 1
-            root = new_project(folder / f"killed-{projects}")
+            root = shutil.copytree(fresh, folder / f"killed-{projects}")
             for moment in draw_moments(timeline, count, chance):
                 if (phase := kill_at(root, moment, list(timeline), number)) is None:
                     break
