@@ -341,6 +341,7 @@ stages:
       - pipeline/prior/resblocks.py
       - pipeline/prior/sampler.py
       - pipeline/prior/shape.py
+      - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
       - pipeline/seeds.py
@@ -513,6 +514,7 @@ stages:
       - pipeline/prior/resblocks.py
       - pipeline/prior/sampler.py
       - pipeline/prior/shape.py
+      - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
       - pipeline/sampling/candidates.py
@@ -562,6 +564,7 @@ stages:
       - pipeline/prior/model.py
       - pipeline/prior/resblocks.py
       - pipeline/prior/shape.py
+      - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
       - pipeline/sampling/fingerprints.py
@@ -810,6 +813,7 @@ stages:
       - pipeline/prior/model.py
       - pipeline/prior/resblocks.py
       - pipeline/prior/shape.py
+      - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
       - pipeline/report/html.py

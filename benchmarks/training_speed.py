@@ -107,7 +107,7 @@ def attention_seconds(shape: PriorShape, dtype: torch.dtype) -> list[float]:
 
 def _peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> int:
     """In a new process: the model, its optimiser and two steps, above what imports took."""
-    make(replace(shape, width=64, heads=1, layers=1, grid=2, text_length=WORDS), "float32")()
+    make(replace(shape, width=128, heads=2, layers=1, grid=2, text_length=WORDS), "float32")()
     before = psutil.Process().memory_info().rss
     step = make(shape, "float32")
     step(), step()

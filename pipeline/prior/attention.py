@@ -14,6 +14,7 @@ import torch.nn.functional as F
 
 from pipeline.precision import product
 from pipeline.prior.masks import Mask
+from pipeline.prior.split_attention import HIDDEN, Layout, SplitAttention
 
 FUSED_BLOCK_QUERIES = 128  # a fused kernel copies the text keys for each block, so blocks are large
 MIN_BLOCKED_POSITIONS = 256  # below this, rearranging costs more than the masked products
@@ -30,8 +31,10 @@ def attend(
 ) -> torch.Tensor:
     """`pads` is (batch, text length), true at positions that only they themselves may see."""
     # On a CPU the fused kernel's backward pass is several times slower in bfloat16.
-    fused = q.is_cuda or q.dtype == torch.float16
+    fused = q.is_cuda or q.dtype != torch.bfloat16
     sparse = mask.kind != "dense" and mask.grid**2 >= MIN_BLOCKED_POSITIONS
+    if sparse and fused and q.is_cpu:
+        return product(split_attention, q, k, v, mask=mask, pads=pads)
     path = blocked_attention if sparse else dense_attention
     return product(path, q, k, v, mask=mask, pads=pads, fused=fused)
 
@@ -84,6 +87,22 @@ def blocked_attention(
     combine = _fused_blocks if fused else _explicit_blocks
     image = combine(blocks, (text_k, window_k), (text_v, window_v), pad_bias, windows.bias)
     return torch.cat([text, _transposed(image.flatten(2, 3), mask)], 2)
+
+
+def split_attention(
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, pads: torch.Tensor | None = None
+) -> torch.Tensor:
+    """`blocked_attention` for a processor, in float32 or float64."""
+    windows, text = _windows(mask, False, q.device, q.dtype), mask.text_length
+    order = bias = None
+    if mask.kind == "column":
+        order = torch.arange(mask.grid**2).view(mask.grid, -1).T.flatten()
+    if pads is not None:
+        itself = torch.eye(text + 1, text, dtype=torch.bool)
+        seen = torch.ones_like(itself).tril() & (itself | ~pads[:, None, None])
+        bias = as_bias(seen, q.dtype).clamp_(min=HIDDEN)
+    layout = Layout(order, windows.keys, windows.bias[:, None], bias)
+    return SplitAttention.apply(layout, q, k, v)
 
 
 Pair = tuple[torch.Tensor, torch.Tensor]
@@ -143,9 +162,8 @@ def _windows(mask: Mask, fused: bool, device: torch.device, dtype: torch.dtype) 
     queries = (order.T if mask.kind == "column" else order).reshape(-1, rows * mask.grid)
     allowed = mask.among_image()[queries]
     seen = allowed.any(1)
-    window = min(
-        -(-int(seen.sum(1).max()) // 8) * 8, mask.grid**2
-    )  # GPU kernels want multiples of 8
+    # GPU kernels want multiples of 8.
+    window = min(-(-int(seen.sum(1).max()) // 8) * 8, mask.grid**2)
     keys = np.argsort(~seen, axis=1, kind="stable")[:, :window]
     inside = np.take_along_axis(allowed, keys[:, None], axis=2)
     with torch.inference_mode(False):

@@ -4,7 +4,7 @@ It runs the prior's own resblocks, so an edit to them reaches sampling too.
 """
 
 import copy
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import nn
@@ -14,14 +14,28 @@ from pipeline.prior.resblocks import AttentionBlock, Linear
 
 
 class _Packed:
-    """A linear map laid out for oneDNN's kernel, which would otherwise do that in every product."""
+    """A linear map laid out for the kernel, which would otherwise do that in every product."""
 
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None, rows: int) -> None:
-        self._weight = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), rows)
+        self._plain, self._rows = weight.contiguous(), rows
         self._bias = None if bias is None else bias.to(weight.dtype)
+        self._mkl = weight.dtype == torch.float32 and _mkl_is_faster()
+        if self._mkl:
+            self._weight = torch.ops.mkl._mkl_reorder_linear_weight(self._plain, rows)
+        else:
+            self._weight = torch.ops.mkldnn._reorder_linear_weight(self._plain, rows)
 
     def __call__(self, x: torch.Tensor) -> torch.Tensor:
+        if self._mkl:
+            return torch.ops.mkl._mkl_linear(x, self._weight, self._plain, self._bias, self._rows)
         return torch.ops.mkldnn._linear_pointwise(x, self._weight, self._bias, "none", [], "")
+
+
+@cache
+def _mkl_is_faster() -> bool:
+    """Than oneDNN, which it is on Intel's processors only."""
+    name = str(torch.cpu.get_capabilities().get("cpu_name"))
+    return torch.backends.mkl.is_available() and name.startswith("Intel")
 
 
 class _Joined:

@@ -104,7 +104,7 @@ class PriorUpdater:
             factor = self._params.clip_norm / verdict.norm
             self.optimizer.step(((name, g * factor) for name, g in gradients), rate)
         else:
-            self.optimizer.step(gradients, rate)
+            self.optimizer.step(gradients, rate, verdict.norm)
         if self.scales is not None:
             self.scales.update(verdict.overflowed, step)
 

@@ -20,8 +20,9 @@ def run_both(compact, gradient_size, steps=30):
     return optimizer, ours, theirs
 
 
-def test_float32_moments_equal_pytorch():
-    _, ours, theirs = run_both((), 0.1)
+@pytest.mark.parametrize("size", [0.5, 0.05], ids=["plain", "fused"])
+def test_float32_moments_equal_pytorch(size):
+    _, ours, theirs = run_both((), size)
     torch.testing.assert_close(ours, theirs)
 
 
@@ -39,3 +40,9 @@ def test_the_variance_is_clipped_before_it_is_used():
     optimizer.step([("w", torch.full((1, 1), 100.0))], 1.0)
     assert UNSIGNED.decode(optimizer.variances["w"]).item() == 5
     assert weights["w"].item() == pytest.approx(-100 / (5 / 0.04) ** 0.5)
+
+
+def test_a_gradient_that_could_reach_the_clip_never_takes_the_fused_kernel():
+    optimizer = AdamW({"w": torch.zeros(1)}, (), (0.9, 0.96), 1e-8, 0.0, 5.0)
+    optimizer.step([("w", torch.full((1,), 100.0))], 1.0, norm=100.0)
+    assert optimizer.variances["w"].item() == 5

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from pipeline.prior.attention import attend, blocked_attention, dense_attention
+from pipeline.prior.attention import attend, blocked_attention, dense_attention, split_attention
 from pipeline.prior.masks import Mask
 
 
@@ -28,7 +28,8 @@ def with_gradients(function, mask, masked, dtype=torch.float64, **options):
 def test_every_path_equals_the_textbook_formula_with_gradients(kind, grid, kernel, masked):
     mask = Mask(kind, 5, grid, kernel)
     expected = with_gradients(textbook, mask, masked)
-    torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
+    for path in (attend, split_attention):
+        torch.testing.assert_close(with_gradients(path, mask, masked), expected)
     for path in (dense_attention, blocked_attention):
         for fused in (False, True):
             torch.testing.assert_close(with_gradients(path, mask, masked, fused=fused), expected)

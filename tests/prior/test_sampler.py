@@ -80,9 +80,11 @@ def test_cached_sampling_equals_uncached(shape, primed, guidance, seen_logits):
 @pytest.mark.parametrize(
     ("dtype", "error"), [(torch.float32, 1e-4), (torch.float16, 0.03), (torch.bfloat16, 0.3)]
 )
-@pytest.mark.parametrize("as_on_a_gpu", [False, True])
-def test_every_precision_packed_or_not(dtype, error, as_on_a_gpu, seen_logits, monkeypatch):
-    if as_on_a_gpu:
+@pytest.mark.parametrize("library", ["MKL", "oneDNN", None])
+def test_every_precision_packed_or_not(dtype, error, library, seen_logits, monkeypatch):
+    mkl = library == "MKL" and torch.backends.mkl.is_available()
+    monkeypatch.setattr(packing, "_mkl_is_faster", lambda: mkl)
+    if library is None:  # as on a GPU
         monkeypatch.setattr(packing, "_can_pack", lambda *_: False)
     prior = lively_prior(SMALL)
     codes = sample_codes(prior, TEXT, uniforms_for(SMALL), Sampling(), dtype=dtype)
