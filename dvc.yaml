@@ -3,6 +3,7 @@ stages:
     cmd: python -m stages.check_params
     deps:
       - stages/check_params.py
+      - pipeline/arrays.py
       - pipeline/clip/pretrained.py
       - pipeline/clip/reranker.py
       - pipeline/config/base.py
@@ -443,6 +444,7 @@ stages:
       - .sources/sets/2
       - .sources/sets/3
       - stages/prepare_evaluation.py
+      - pipeline/arrays.py
       - pipeline/config/base.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
@@ -492,6 +494,7 @@ stages:
       - outputs/train_bpe
       - outputs/train_prior
       - stages/sample.py
+      - pipeline/arrays.py
       - pipeline/checkpoint.py
       - pipeline/config/base.py
       - pipeline/config/declared.py
@@ -541,6 +544,7 @@ stages:
       - outputs/train_dvae
       - outputs/train_clip
       - stages/rerank.py
+      - pipeline/arrays.py
       - pipeline/checkpoint.py
       - pipeline/clip/reranker.py
       - pipeline/clip/store.py
@@ -594,6 +598,7 @@ stages:
       - outputs/filter_pairs
       - outputs/prepare_evaluation
       - stages/find_overlap.py
+      - pipeline/arrays.py
       - pipeline/checkpoint.py
       - pipeline/clip/contrastive.py
       - pipeline/config/base.py
@@ -681,6 +686,7 @@ stages:
     deps:
       - outputs/prepare_evaluation
       - stages/reference_features.py
+      - pipeline/arrays.py
       - pipeline/config/base.py
       - pipeline/config/declared.py
       - pipeline/config/evaluate.py
@@ -743,6 +749,7 @@ stages:
       - .sources/baselines/2
       - .sources/baselines/3
       - stages/evaluate.py
+      - pipeline/arrays.py
       - pipeline/checkpoint.py
       - pipeline/clip/pretrained.py
       - pipeline/clip/reranker.py

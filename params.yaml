@@ -54,11 +54,11 @@ train_bpe:
   max_words: 2000000  # different words counted at once, which bounds memory
 
 train_dvae:
-  steps: 3000
+  steps: 2400
   batch_size: 16  # over all ranks
-  checkpoint_every: 1000
+  checkpoint_every: 800
   keep_checkpoints: 2
-  validate_every: 1000
+  validate_every: 800
   validation_images: 1024  # at most, of each held-out split
   log_every: 100
   loader_workers: 0
@@ -74,14 +74,14 @@ train_dvae:
   relaxation_kernel: 1  # or 3: the convolutions on either side of the relaxation
   likelihood: l2  # or logit_laplace, as in the paper, or l1
   kl_weight: 0.05  # beta, reached from 0 over kl_weight_steps
-  kl_weight_steps: 1500
+  kl_weight_steps: 1200
   temperature_start: 1.0  # tau
   temperature_end: 0.0625
-  temperature_steps: 3000
+  temperature_steps: 2400
   temperature_curve: cosine  # or linear
   learning_rate_start: 1.0e-2
   learning_rate_end: 5.0e-5
-  learning_rate_steps: 3000
+  learning_rate_steps: 2400
   betas: [0.9, 0.99]
   epsilon: 1.0e-8
   weight_decay: 1.0e-4
@@ -108,12 +108,12 @@ tokenize_images:
   loader_workers: 0
 
 train_prior:
-  steps: 2600
+  steps: 2200
   batch_size: 32                # over all ranks and accumulation steps
   accumulation_steps: 1
-  checkpoint_every: 325
+  checkpoint_every: 275
   keep_checkpoints: 2
-  validate_every: 650
+  validate_every: 550
   validation_images: 1024
   preview_captions: 8           # sampled into MLflow at each validation, on one rank
   log_every: 50
@@ -146,8 +146,8 @@ train_prior:
   # Aids for little data. The paper has none of them.
   caption_dropout: 0.05          # the share of empty captions, which sample.guidance needs
   dropout: 0.0                  # on each resblock's output
-  favour_short_captions: 2.0    # a caption of n > 2 words is trained on (2 / n)^this as often
-  decay_steps: 2600             # a cosine decay of the rate to 0 over this many steps
+  favour_short_captions: 1.75    # a caption of n > 2 words is trained on (2 / n)^this as often
+  decay_steps: 2200             # a cosine decay of the rate to 0 over this many steps
   muon_rate_factor: 2           # matrices use Muon at this times the learning rate; null is AdamW
   # Memory and traffic; see docs/scale.md.
   activation_checkpointing: false
@@ -231,7 +231,7 @@ find_overlap:
   threshold: null  # the closeness from which an image is a copy; null calibrates it
   miss_rate: 0.01  # the share of planted copies that a calibrated threshold may miss
   planted_copies: 300
-  aligned: 16  # nearest candidates to align and correlate; 0 is the plain cosine, as in the paper
+  aligned: 32  # nearest candidates to align and correlate; 0 is the plain cosine, as in the paper
   search: exact  # or faiss: approximate, for tens of millions of training images
   steps: 400
   batch_size: 64  # pairs of views

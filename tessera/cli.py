@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -31,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if argv is None else argv)
     if argv is None and words[:1] != ["init"]:
         _prefer_the_projects_code()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a caption's characters
+        sys.stdout.reconfigure(errors="backslashreplace")
     from pipeline.errors import user_errors
 
     parser = argparse.ArgumentParser(

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from pipeline import files
+from pipeline.arrays import read_array, write_array
 from pipeline.distributed.world import World
-from pipeline.evaluation.sets import read_array, write_array
 from pipeline.evaluation.streams import Batch, Shard
 from pipeline.progress import progress
 

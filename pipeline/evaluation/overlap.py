@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from pipeline.arrays import read_array, write_array
 from pipeline.distributed.world import World
 from pipeline.evaluation.alignment import aligned_correlation, details
 from pipeline.evaluation.extraction import Reader, Vectors, extract
 from pipeline.evaluation.features import Extractor
 from pipeline.evaluation.matcher import lightness, thumbnails
 from pipeline.evaluation.search import EMBEDDING, Neighbours, merge, search_blocks
-from pipeline.evaluation.sets import read_array, write_array
 from pipeline.evaluation.streams import Batch, Shard
 from pipeline.progress import progress
 

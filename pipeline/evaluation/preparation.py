@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pipeline.arrays import write_array
 from pipeline.config.prepare_evaluation import HELD_OUT, ExternalSet, PrepareEvaluationParams
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
@@ -56,7 +57,7 @@ def _store_images(
             yield np.asarray(centre_crop(picture.image, size))
 
     for shard, images in enumerate(batched(crops(), sets.SHARD_IMAGES)):
-        sets.write_array(sets.shard_path(folder, name, shard), np.stack(images))
+        write_array(sets.shard_path(folder, name, shard), np.stack(images))
     return names, pairs
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pipeline import files
-from pipeline.errors import TesseraError
+from pipeline.arrays import read_array
 
 SETS = "sets.json"
 SET = "set.json"
@@ -25,21 +25,6 @@ def set_names(folder: Path) -> list[str]:
 
 def read_captions(folder: Path, name: str) -> list[str]:
     return EvaluationSet(folder, name).captions
-
-
-def write_array(path: Path, array: np.ndarray) -> None:
-    with files.atomic(path) as partial, partial.open("wb") as file:
-        np.save(file, array)
-
-
-def read_array(path: Path) -> np.ndarray:
-    try:
-        array: np.ndarray = np.load(path, mmap_mode="r")
-    except (FileNotFoundError, ValueError, EOFError) as error:
-        raise TesseraError(
-            f"{path} is missing or damaged ({error}). Restore it or make it again."
-        ) from None
-    return array
 
 
 def shard_path(folder: Path, name: str, shard: int) -> Path:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from pipeline import files
+from pipeline.arrays import read_array, write_array
 from pipeline.clip.store import load_reranker
 from pipeline.config.rerank import RerankParams
 from pipeline.dvae.store import load_dvae
@@ -33,7 +34,7 @@ def rerank_sets(sampled: Path, dvae: Path, clip: Path, params: RerankParams, sta
     scratch = stage.scratch(ignore=["rerank.keep"])
     for name, shard, path in unfinished_shards(layouts, scratch, stage.world, "reranking"):
         captions = layouts[name].captions[layouts[name].rows(shard)]
-        store.write_array(path, scorer.score(captions, sets[name].shard(shard)))
+        write_array(path, scorer.score(captions, sets[name].shard(shard)))
     if not stage.world.is_main:
         return
 
@@ -59,7 +60,7 @@ def _joined_scores(scratch: Path, samples: store.Samples) -> np.ndarray:
     scores = np.empty((len(samples.captions), samples.candidates), dtype=np.float32)
     for shard in range(samples.layout.shards):
         path = scratch_path(scratch, samples.name, shard)
-        scores[samples.layout.rows(shard)] = store.read_array(path)
+        scores[samples.layout.rows(shard)] = read_array(path)
     return scores
 
 

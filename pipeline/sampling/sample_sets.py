@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pipeline import files
+from pipeline.arrays import write_array
 from pipeline.config.sample import SampleParams
 from pipeline.data.bpe import Bpe
 from pipeline.errors import warn
@@ -53,7 +54,7 @@ def sample_sets(
     scratch = stage.scratch()
     for name, shard, path in unfinished_shards(layouts, scratch, stage.world, "sampling"):
         codes = drawer.draw(prompts[name][layouts[name].rows(shard)], params.candidates)
-        store.write_array(path, codes.numpy().astype(compact))
+        write_array(path, codes.numpy().astype(compact))
     if not stage.world.is_main:
         return {}
     store.write_set_names(stage.output, list(sets))

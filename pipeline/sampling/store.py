@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pipeline import files
-from pipeline.errors import TesseraError
+from pipeline.arrays import read_array, write_array
 
 SETS = "sets.json"
 SAMPLES = "samples.json"
@@ -38,21 +38,6 @@ class SetLayout:
 
 def shard_path(root: Path, set_name: str, shard: int) -> Path:
     return root / set_name / f"codes-{shard:05d}.npy"
-
-
-def write_array(path: Path, array: np.ndarray) -> None:
-    with files.atomic(path) as partial, partial.open("wb") as file:
-        np.save(file, array)
-
-
-def read_array(path: Path) -> np.ndarray:
-    try:
-        array: np.ndarray = np.load(path, mmap_mode="r")
-    except (FileNotFoundError, ValueError, EOFError) as error:
-        raise TesseraError(
-            f"{path} is missing or damaged ({error}). Restore it or make it again."
-        ) from None
-    return array
 
 
 def write_set_names(root: Path, names: Sequence[str]) -> None:

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -71,3 +74,11 @@ def test_workers_keep_the_order(tmp_path, monkeypatch, capsys):
 def test_an_empty_folder_is_an_error(tmp_path, capsys):
     with pytest.raises(SystemExit, match="holds no images"):
         check(capsys, tmp_path)
+
+
+def test_a_terminal_without_a_captions_characters_gets_escapes(tmp_path):
+    Image.new("RGB", (64, 64)).save(tmp_path / "a.png")
+    (tmp_path / "a.txt").write_text("a man in a café", encoding="utf-8")
+    command = [sys.executable, "-m", "tessera", "check", tmp_path]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert rb"a man in a caf\xe9" in subprocess.check_output(command, env=environment)

@@ -205,7 +205,7 @@ def test_params_name_other_columns(root):
 @pytest.mark.parametrize(
     ("encoding", "caption"),
     [("cp1251", "Собака"), ("gbk", "瞪际风蓖"), ("cp932", "蝶花表ス"), ("cp949", "죽돈씨 복숩")]
-    + [("mac_roman", "a café"), ("cp850", "a café")],
+    + [("mac_roman", "a café"), ("cp850", "a café"), ("cp932", "奉綴表イギセス")],
 )
 def test_other_code_pages_are_asked_for_and_not_guessed(root, encoding, caption):
     write(root, {"t.csv": table([(NAMES[0], caption)]).encode(encoding)})

@@ -72,7 +72,7 @@ def test_the_demo_holds_out_the_captions_that_params_name(smoke):
     assert {"green heart", "purple circle"} <= captions["test"] - captions["train"] - captions[
         "val"
     ]
-    assert Split(output, "train")[0].image().size == (16, 16)
+    assert Split(output, "train")[0].image().size == (24, 24)
     assert read_description(output)["credits"]
 
 

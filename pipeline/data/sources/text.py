@@ -21,7 +21,7 @@ WINDOWS_FALLBACK = "tessera-windows-1252"
 # What other code pages look like when they are read as Windows-1252.
 _IMPLAUSIBLE = re.compile(
     r"\ufffd|[^\x00-\x7f\xa0…–—‘’“”«»•°€]{3}|[a-z][À-ÖØ-ÞŽŠŒŸƒ‚„ˆ‡†‰˜¤¦¨¬¯¸]"
-    r"|[A-Za-z][¡-¬¯±-³µ¶¸-¿ŽŸ‚„‡†‰ƒˆ][a-z]"
+    r"|[A-Za-z][¡-¬¯±-³µ¶¸-¿ŽŸ‚„‡†‰ƒˆ][a-z]|ƒ[@-~]"
 )
 _NOT_ASCII = re.compile(r"(?s).?[^\x00-\x7f]+(?=(.?))")
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]")
