@@ -30,7 +30,7 @@ OUTPUT_TRANSFORM = (
 )
 MIN_CHANNELS = 128  # below these, the transforms cost more than they save
 MIN_SIDE = 32
-TILES_AT_ONCE = 128
+TILES_AT_ONCE = 256
 
 
 def winograd_pays(x: torch.Tensor, weight: torch.Tensor) -> bool:
