@@ -23,7 +23,7 @@ def launch(module: str, machines: int, params: DistributedParams) -> None:
     if params.launcher is None:
         ranks = machines * params.processes_per_machine
         _check_this_host(ranks)
-        torchrun(ranks, ["--standalone", "-m", module])
+        torchrun(ranks, ["--standalone", *_as_rank(module)])
         return
     command = launcher_command(module, machines, params)
     try:
@@ -48,8 +48,12 @@ def launcher_command(module: str, machines: int, params: DistributedParams) -> l
         "--rdzv-backend=c10d",
         f"--rdzv-id={uuid.uuid4().hex}",
         f"--rdzv-endpoint={host}:{os.environ.get('MASTER_PORT', '29400')}",
-        *("-m", module),
+        *_as_rank(module),
     ]
+
+
+def _as_rank(module: str) -> list[str]:
+    return ["-m", "pipeline.distributed.rank", module]
 
 
 def torchrun(ranks: int, arguments: Sequence[str]) -> None:

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from pipeline.distributed.launch import launch, launcher_command
@@ -40,3 +43,14 @@ def test_the_paper_profile_on_a_laptop_says_what_is_missing(launcher, message):
     placement = profile_params("paper", {"distributed.launcher": launcher}).distributed
     with pytest.raises(TesseraError, match=message):
         launch("stages.train_prior", 128, placement)
+
+
+@pytest.mark.parametrize("ending, status", [("", 0), ("raise SystemExit(3)", 3)])
+def test_a_rank_keeps_its_output_and_status_but_not_an_abort_at_shutdown(tmp_path, ending, status):
+    aborts = "import os, sys; sys.late = type('Late', (), {'__del__': staticmethod(os.abort)})()"
+    (tmp_path / "work.py").write_text(f"print('done')\n{ending or aborts}\n")
+    command = [sys.executable, "-m", "pipeline.distributed.rank", "work"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (status, "done\n")
+    if not ending:
+        assert subprocess.run([sys.executable, "work.py"], cwd=tmp_path).returncode != 0

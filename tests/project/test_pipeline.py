@@ -206,6 +206,10 @@ def test_the_mlflow_ui_compares_two_runs_that_differ_in_beta(project, page):
         beta = page.get_by_role("row").filter(has_text="train_dvae.kl_weight").last
         assert beta.locator("td").all_inner_texts() == ["6.6", "1.0"]
         assert page.get_by_text("train_dvae.codes", exact=True).count() == 0
+        if path := os.environ.get("MLFLOW_SCREENSHOT"):
+            page.get_by_role("button", name="Close", exact=True).click()  # MLflow's side panel
+            page.wait_for_timeout(1000)
+            page.screenshot(path=path)
 
         # The table of metrics draws only the rows in view.
         page.get_by_role("grid").last.hover()
@@ -215,10 +219,6 @@ def test_the_mlflow_ui_compares_two_runs_that_differ_in_beta(project, page):
                 break
             page.mouse.wheel(0, 150)
             page.wait_for_timeout(200)
-        name.scroll_into_view_if_needed()
+        name.wait_for()
         for value in psnr:
             page.get_by_text(f"{value:.4g}", exact=True).first.wait_for()
-        if path := os.environ.get("MLFLOW_SCREENSHOT"):
-            page.get_by_role("button", name="Close", exact=True).click()  # MLflow's side panel
-            page.wait_for_timeout(1000)
-            page.screenshot(path=path)
