@@ -345,6 +345,7 @@ stages:
       - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
+      - pipeline/products.py
       - pipeline/seeds.py
       - pipeline/stage.py
       - pipeline/training/averaging.py
@@ -520,6 +521,7 @@ stages:
       - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
+      - pipeline/products.py
       - pipeline/sampling/candidates.py
       - pipeline/sampling/fingerprints.py
       - pipeline/sampling/sample_sets.py
@@ -571,6 +573,7 @@ stages:
       - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
+      - pipeline/products.py
       - pipeline/sampling/fingerprints.py
       - pipeline/sampling/rerank_sets.py
       - pipeline/sampling/reranking.py
@@ -823,6 +826,7 @@ stages:
       - pipeline/prior/split_attention.py
       - pipeline/prior/store.py
       - pipeline/prior/unembedding.py
+      - pipeline/products.py
       - pipeline/report/html.py
       - pipeline/report/pairs.py
       - pipeline/sampling/fingerprints.py

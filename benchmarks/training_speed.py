@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from pipeline.prior.attention import as_bias, attend
 from pipeline.prior.masks import Mask
 from pipeline.prior.model import initial_weights, make_batch
 from pipeline.prior.shape import PAD, PriorShape
+from pipeline.products import linear
 from pipeline.runtime import keep_freed_memory
 from pipeline.training.prior_update import PriorUpdater
 
@@ -47,7 +49,8 @@ def tessera_step(shape: PriorShape, precision: str) -> Work:
     return lambda: updater.update([batch], 0, 1e-4)
 
 
-def peer_step(shape: PriorShape, precision: str) -> Work:
+def peer_step(shape: PriorShape, precision: str, extras: bool = False) -> Work:
+    """`extras` are its token shift and rotary embeddings: on by default, and not in the paper."""
     library = import_dalle_pytorch()
     names = {"row": "axial_row", "column": "axial_col", "convolutional": "conv_like"}
     model = library.DALLE(
@@ -58,9 +61,8 @@ def peer_step(shape: PriorShape, precision: str) -> Work:
         depth=shape.layers,
         heads=shape.heads,
         attn_types=tuple(names[kind] for kind in shape.masks),
-        # The paper has neither, and both would slow the peer.
-        shift_tokens=False,
-        rotary_emb=False,
+        shift_tokens=extras,
+        rotary_emb=extras,
     )
     optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], 1e-4)
     text, codes = _tokens(shape)
@@ -124,27 +126,33 @@ def peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> in
 def _share_of_peak(step: Work, seconds: float, dtype: torch.dtype) -> float:
     from torch.utils.flop_counter import FlopCounterMode
 
-    with FlopCounterMode(display=False) as counter:
+    def linear_flops(x: torch.Size, weight: torch.Size, *_: object, **__: object) -> int:
+        return 2 * math.prod(x) * weight[0]
+
+    uncounted = {torch.ops.mkldnn._linear_pointwise: linear_flops}
+    with FlopCounterMode(display=False, custom_mapping=uncounted) as counter:
         step()
     square = torch.randn(2048, 2048, dtype=dtype)
-    (product_seconds,) = best_in_turn(lambda: square @ square, rounds=5)
+    (product_seconds,) = best_in_turn(lambda: linear(square, square), rounds=10)
     return float(counter.get_total_flops() / seconds / (2 * 2048**3 / product_seconds))
 
 
-def measure(width: int = 256, rounds: int = 2) -> dict[str, float]:
+def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
     """bfloat16 is timed only on a processor that has it: emulated, it says nothing."""
     keep_freed_memory()
     shape = replace(SHAPE, width=width, heads=width // 64)
     figures: dict[str, float] = {}
-    for dtype in {torch.float32, resolve_precision("auto", CPU)}:
+    for dtype in dict.fromkeys([torch.float32, resolve_precision("auto", CPU)]):
         name = str(dtype).removeprefix("torch.")
         step = tessera_step(shape, name)
-        ours, peer = best_in_turn(step, peer_step(shape, name), rounds=rounds)
+        peers = (peer_step(shape, name, extras) for extras in (False, True))
+        ours, peer, with_extras = best_in_turn(step, *peers, rounds=rounds)
         sparse, dense = attention_seconds(shape, dtype)
         figures |= {
             f"train_seconds_{name}": ours,
             f"train_dalle_pytorch_seconds_{name}": peer,
             f"train_vs_dalle_pytorch_{name}": peer / ours,
+            f"train_vs_its_defaults_{name}": with_extras / ours,
             f"train_share_of_matmul_peak_{name}": _share_of_peak(step, ours, dtype),
             f"attention_seconds_{name}": sparse,
             f"attention_dense_seconds_{name}": dense,

@@ -41,6 +41,7 @@ train_dvae:
     autoencoder_steps: 30
 
 tokenize_images:
+  precision: float32
   augment: true
   views: 2
   batch_size: 32

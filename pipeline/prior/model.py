@@ -72,27 +72,37 @@ class Prior(nn.Module):
     def hidden_pads(self, text: torch.Tensor) -> torch.Tensor | None:
         return text == PAD if self.shape.pads == "masked" else None
 
-    def states(self, text: torch.Tensor, codes: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The states that predict each text token, and each code."""
+    def _before_last_mlp(self, text: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
         x, pads = self.embedding(text, codes), self.hidden_pads(text)
-        for block in self.resblocks:
+        for block in self.resblocks[:-1]:
             x = block(x, pads)
-        of_text, of_image = self.norm(x).split([self.shape.text_length, self.shape.image_length], 1)
-        start = self.start_of_text.expand(len(text), 1, -1)
-        return torch.cat([start, of_text[:, :-1]], 1), of_image
+        return x
+
+    def _states(self, x: torch.Tensor) -> torch.Tensor:
+        """Works on each position alone, so those that predict nothing may be left out."""
+        return self.norm(self.resblocks[-1](x))
 
     def logits(self, text: torch.Tensor, codes: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        of_text, of_image = self.states(text, codes)
-        return self.text_head.logits(of_text), self.image_head.logits(of_image)
+        """The plain path: those of every text token and every code."""
+        states, length = self._states(self._before_last_mlp(text, codes)), self.shape.text_length
+        start = self.start_of_text.expand(len(text), 1, -1)
+        of_text = torch.cat([start, states[:, : length - 1]], 1)
+        return self.text_head.logits(of_text), self.image_head.logits(states[:, length:])
 
     def forward(self, batch: Batch) -> torch.Tensor:
         """The summed cross-entropies of the text and of the image. Pads are not targets."""
-        of_text, of_image = self.states(batch.text, batch.codes)
-        rows = batch.text_targets
-        text_loss = self.text_head(of_text.flatten(0, 1)[rows], batch.text.reshape(-1, 1)[rows])
+        x, rows = self._before_last_mlp(batch.text, batch.codes), batch.text_targets
+        length = self.shape.text_length
+        positions = torch.arange(x.shape[0] * x.shape[1], device=x.device).view(x.shape[:2])
+        before_words = positions[:, :length].flatten()[rows - 1]
+        wanted = torch.cat([before_words, positions[:, length:].flatten()])
+        states = self._states(x.flatten(0, 1).index_select(0, wanted))
+        of_text, of_image = states.split([len(rows), batch.codes.numel()])
+        of_text = torch.where(rows[:, None] % length == 0, self.start_of_text, of_text)
+        text_loss = self.text_head(of_text, batch.text.reshape(-1, 1)[rows])
         targets = batch.codes[..., None] if batch.soft_codes is None else batch.soft_codes
         shares = None if batch.soft_shares is None else batch.soft_shares.flatten(0, 1)
-        image_loss = self.image_head(of_image.flatten(0, 1), targets.flatten(0, 1), shares)
+        image_loss = self.image_head(of_image, targets.flatten(0, 1), shares)
         return torch.stack([text_loss, image_loss])
 
 

@@ -4,13 +4,14 @@ It runs the prior's own resblocks, so an edit to them reaches sampling too.
 """
 
 import copy
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import nn
 
 from pipeline.prior.model import Prior
 from pipeline.prior.resblocks import AttentionBlock, Linear
+from pipeline.products import mkl_is_faster, onednn_linear
 
 
 class _Packed:
@@ -19,7 +20,7 @@ class _Packed:
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None, rows: int) -> None:
         self._plain, self._rows = weight.contiguous(), rows
         self._bias = None if bias is None else bias.to(weight.dtype)
-        self._mkl = weight.dtype == torch.float32 and _mkl_is_faster()
+        self._mkl = weight.dtype == torch.float32 and mkl_is_faster()
         if self._mkl:
             self._weight = torch.ops.mkl._mkl_reorder_linear_weight(self._plain, rows)
         else:
@@ -28,14 +29,7 @@ class _Packed:
     def __call__(self, x: torch.Tensor) -> torch.Tensor:
         if self._mkl:
             return torch.ops.mkl._mkl_linear(x, self._weight, self._plain, self._bias, self._rows)
-        return torch.ops.mkldnn._linear_pointwise(x, self._weight, self._bias, "none", [], "")
-
-
-@cache
-def _mkl_is_faster() -> bool:
-    """Than oneDNN, which it is on Intel's processors only."""
-    name = str(torch.cpu.get_capabilities().get("cpu_name"))
-    return torch.backends.mkl.is_available() and name.startswith("Intel")
+        return onednn_linear(x, self._weight, self._bias)
 
 
 class _Joined:

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from pipeline.precision import product
 from pipeline.prior.attention import attend
 from pipeline.prior.masks import Mask
+from pipeline.products import linear
 
 Attend = Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor]
 
@@ -45,8 +46,8 @@ class Linear(nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         weight = self.weight.T if self.transposed else self.weight
         if x.dtype == torch.float16:
-            return (product(F.linear, x, weight) + self.bias).half()
-        return product(F.linear, x, weight, self.bias)
+            return (product(linear, x, weight) + self.bias).half()
+        return product(linear, x, weight, self.bias)
 
 
 class Resblock(nn.Module):

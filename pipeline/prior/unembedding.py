@@ -6,7 +6,16 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from pipeline.products import onednn_linear, onednn_pays
+
 CHUNK_LOGITS = {"cpu": 1 << 21, "cuda": 1 << 23}
+
+
+def _softmax_(logits: torch.Tensor, targets: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """In place. The targets' logarithms come from the likeliest entry, which cannot underflow."""
+    below_likeliest = logits.gather(1, targets) - logits.amax(1, True)
+    probabilities = torch.softmax(logits, 1, out=logits)
+    return probabilities, below_likeliest + probabilities.amax(1, True).log()
 
 
 class _ChunkedCrossEntropy(torch.autograd.Function):
@@ -23,22 +32,29 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         differentiate: bool,
     ) -> torch.Tensor:
         matrix, total = weight.to(dtype), states.new_zeros(())
-        if differentiate:
-            ctx.gradients = (torch.empty_like(states), torch.zeros_like(weight))
         size = max(1, CHUNK_LOGITS.get(states.device.type, 1 << 21) // len(weight))
+        onednn = onednn_pays(states[:size], matrix)
+        multiply = onednn_linear if onednn else F.linear
+        if differentiate:
+            of_states = torch.empty_like(states)
+            of_weight = weight.new_zeros(weight.T.shape).T if onednn else torch.zeros_like(weight)
         for start in range(0, len(states), size):
             rows = slice(start, start + size)
             chunk = states[rows].to(dtype)
-            log_probabilities = (chunk @ matrix.T).float().log_softmax(-1)
-            total -= (log_probabilities.gather(1, targets[rows]) * shares[rows]).sum()
-            if differentiate:
-                slopes = log_probabilities.exp_().scatter_add_(1, targets[rows], -shares[rows])
-                slopes = slopes.to(dtype)
-                ctx.gradients[0][rows] = slopes @ matrix
-                if dtype == weight.dtype:
-                    ctx.gradients[1].addmm_(slopes.T, chunk)
-                else:
-                    ctx.gradients[1].add_(slopes.T @ chunk)
+            probabilities, logs = _softmax_(multiply(chunk, matrix).float(), targets[rows])
+            total -= (logs * shares[rows]).sum()
+            if not differentiate:
+                continue
+            slopes = probabilities.scatter_add_(1, targets[rows], -shares[rows]).to(dtype)
+            of_states[rows] = multiply(slopes, matrix.T)
+            if onednn:  # transposed, so that the operand it copies is the small one
+                of_weight.T.add_(onednn_linear(chunk.T, slopes.T))
+            elif dtype == weight.dtype:
+                of_weight.addmm_(slopes.T, chunk)
+            else:
+                of_weight.add_(slopes.T @ chunk)
+        if differentiate:
+            ctx.gradients = (of_states, of_weight.contiguous())
         return total
 
     @staticmethod

@@ -58,6 +58,20 @@ def test_the_chunked_loss_equals_cross_entropy_without_pads(monkeypatch, soft):
     )
 
 
+def test_a_target_whose_probability_underflows_keeps_its_exact_loss():
+    head = unembedding.Unembedding(1, 2)
+    head.weight.data = torch.tensor([[0.0], [500.0]])
+    assert head(torch.ones(1, 1), torch.tensor([[0]])) == 500
+
+
+def test_a_batch_of_empty_captions_has_no_text_loss_and_every_gradient():
+    shape = small_shape()
+    prior, (text, codes) = new_prior(shape, 0), random_tokens(shape, 2)
+    losses = prior(make_batch(torch.full_like(text, PAD), codes))
+    assert losses[0] == 0 < losses[1]
+    assert all(gradient.isfinite().all() for gradient in gradients(prior, losses.sum()))
+
+
 def test_recomputing_and_scaling_leave_gradients_as_they_were():
     shape = small_shape()
     prior, batch = new_prior(shape, 0), make_batch(*random_tokens(shape, 3))

@@ -83,7 +83,7 @@ def test_cached_sampling_equals_uncached(shape, primed, guidance, seen_logits):
 @pytest.mark.parametrize("library", ["MKL", "oneDNN", None])
 def test_every_precision_packed_or_not(dtype, error, library, seen_logits, monkeypatch):
     mkl = library == "MKL" and torch.backends.mkl.is_available()
-    monkeypatch.setattr(packing, "_mkl_is_faster", lambda: mkl)
+    monkeypatch.setattr(packing, "mkl_is_faster", lambda: mkl)
     if library is None:  # as on a GPU
         monkeypatch.setattr(packing, "_can_pack", lambda *_: False)
     prior = lively_prior(SMALL)

@@ -27,10 +27,10 @@ def centre_logits(root, split):
     return load_dvae(root / MODEL).logits(images).flatten(1, 2)
 
 
-def assert_argmax(codes, logits):
+def assert_argmax(codes, logits, tie=1e-3):
     """Up to ties, which the batch size's rounding may break either way."""
     chosen = logits.gather(-1, torch.from_numpy(codes.astype(np.int64)))
-    torch.testing.assert_close(chosen, logits.amax(-1, True), atol=1e-3, rtol=0)
+    torch.testing.assert_close(chosen, logits.amax(-1, True), atol=tie, rtol=0)
 
 
 def test_every_image_has_its_captions_and_held_out_ones_their_argmax_codes(smoke):
@@ -65,6 +65,13 @@ def test_sampled_codes_keep_the_encoders_distribution_for_training_only(smoke, r
     wanted = np.take_along_axis(centre_logits(root, "train").softmax(-1).numpy(), codes, -1)
     np.testing.assert_allclose(shares, wanted, atol=2e-3)
     assert np.array_equal(stored(root, "val"), stored(smoke("tokenize_images"), "val"))
+
+
+def test_bfloat16_changes_only_codes_that_nearly_tie(smoke, ready_for):
+    root = ready_for("tokenize_images", {"tokenize_images.precision": "bfloat16"})
+    run_stage(root, "tokenize_images")
+    assert_argmax(stored(root, "val")[:, 0], centre_logits(root, "val"), tie=1.0)
+    assert (stored(root, "val") == stored(smoke("tokenize_images"), "val")).mean() > 0.9
 
 
 def test_finished_shards_outlive_a_crash(smoke, ready_for, monkeypatch):
