@@ -17,12 +17,14 @@ import torch
 import torch.nn.functional as F
 
 from pipeline.dvae.openai import load_openai_dvae
+from pipeline.runtime import keep_freed_memory
 
 
 @torch.no_grad()
 def measure(
-    size: int = 256, batch: int = 1, rounds: int = 3, clock: Callable[[], float] = time.perf_counter
+    size: int = 256, batch: int = 1, rounds: int = 6, clock: Callable[[], float] = time.perf_counter
 ) -> dict[str, float]:
+    keep_freed_memory()
     torch.manual_seed(0)
     encoder, decoder = dall_e.Encoder(), dall_e.Decoder()
     with tempfile.TemporaryDirectory() as folder:
@@ -65,7 +67,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=256, help="pixels, a multiple of 8")
     parser.add_argument("--batch", type=int, default=1)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=6)
     parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     given = parser.parse_args()
     timer = time.process_time if given.cpu_time else time.perf_counter

@@ -72,7 +72,9 @@ class Block(nn.Module):
         skip, branch = self.skip(x), first(x.relu()).relu_()
         if upsample:
             skip, branch = (F.interpolate(part, scale_factor=2) for part in (skip, branch))
-        return torch.add(skip, last(third(second(branch).relu_()).relu_()), alpha=self.gain)
+        branch = last(third(second(branch).relu_()).relu_())
+        reusable = None if branch.requires_grad or skip.requires_grad else branch
+        return torch.add(skip, branch, alpha=self.gain, out=reusable)
 
 
 def _groups(

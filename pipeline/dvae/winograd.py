@@ -30,7 +30,7 @@ OUTPUT_TRANSFORM = (
 )
 MIN_CHANNELS = 128  # below these, the transforms cost more than they save
 MIN_SIDE = 32
-TILES_AT_ONCE = 256
+TILES_AT_ONCE = 128
 
 
 def winograd_pays(x: torch.Tensor, weight: torch.Tensor) -> bool:
@@ -50,14 +50,25 @@ def winograd_conv(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor) -> 
         for rows in (INPUT_TRANSFORM, KERNEL_TRANSFORM, OUTPUT_TRANSFORM)
     )
     (count, inputs, height, width), outputs = x.shape, len(weight)
-    kernels = (of_kernel @ weight.permute(2, 3, 0, 1).reshape(9, -1)).view(36, outputs, inputs).mT
-    tiles = F.pad(x.permute(0, 2, 3, 1), (0, 0, 1, 1, 1, 1)).unfold(1, 6, 4).unfold(2, 6, 4)
+    kernels = _each(of_kernel, weight.permute(0, 2, 3, 1).flatten(1, 2)).permute(1, 2, 0)
     result = x.new_empty(count, height // 4, 4, width // 4, 4, outputs)
     rows = max(1, TILES_AT_ONCE // (width // 4))
-    for image, target in zip(tiles, result, strict=True):
-        for band, out in zip(image.split(rows), target.split(rows), strict=True):
-            spectra = of_input @ band.permute(3, 4, 0, 1, 2).reshape(36, -1)
-            products = torch.bmm(spectra.view(36, -1, inputs), kernels)
-            pixels = (of_output @ products.view(36, -1)).view(4, 4, -1, width // 4, outputs)
-            torch.add(pixels.permute(2, 0, 3, 1, 4), bias, out=out)
+    for image, target in zip(x.permute(0, 2, 3, 1), result, strict=True):
+        for number, band in enumerate(target.split(rows)):
+            tiles = _tiles(image, 4 * rows * number, 4 * len(band)).reshape(-1, 36, inputs)
+            products = torch.bmm(_each(of_input, tiles).transpose(0, 1), kernels)
+            pixels = _each(of_output, products.transpose(0, 1)).view(len(band), -1, 4, 4, outputs)
+            torch.add(pixels.transpose(1, 2), bias, out=band)
     return result.view(count, height, width, outputs).permute(0, 3, 1, 2)
+
+
+def _each(transform: torch.Tensor, tiles: torch.Tensor) -> torch.Tensor:
+    """A product for each tile stays in the cache, and is faster than one long and thin product."""
+    return torch.bmm(transform.expand(len(tiles), -1, -1), tiles)
+
+
+def _tiles(image: torch.Tensor, top: int, rows: int) -> torch.Tensor:
+    """The overlapping tiles that some rows of the output need: (down, across, 6, 6, channels)."""
+    above, below = int(top == 0), int(top + rows == len(image))
+    band = F.pad(image[top - 1 + above : top + rows + 1], (0, 0, 1, 1, above, below))
+    return band.unfold(0, 6, 4).unfold(1, 6, 4).permute(0, 1, 3, 4, 2)
