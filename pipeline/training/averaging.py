@@ -51,8 +51,11 @@ class IterateAverage:
         def fold() -> None:
             if copied is not None:
                 copied.synchronize()
-            for average, staged in zip(averages, self._staged, strict=True):
-                average.lerp_(staged.float(), share)
+            # In NumPy. PyTorch would start a second team of OpenMP threads here, and with more
+            # threads than cores the first team sleeps between operations for the rest of the run.
+            for tensor, staged in zip(averages, self._staged, strict=True):
+                average = tensor.numpy()
+                average += share * (staged.numpy() - average)
 
         self._folding = self._thread.submit(fold)
 

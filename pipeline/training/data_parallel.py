@@ -9,7 +9,7 @@ from torch import nn
 from torch.optim.adamw import adamw
 
 from pipeline.distributed.world import World
-from pipeline.numerics.muon import muon_update
+from pipeline.numerics.muon import MuonStep, muon_update
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.loop import Task
 
@@ -97,10 +97,11 @@ class DataParallelTask(Task):
     def _apply(self, gradients: dict[str, torch.Tensor], divisor: float, rate: float) -> None:
         if divisor != 1:
             torch._foreach_div_(list(gradients.values()), divisor)
-        for name, factor in self._muon_factors.items():
-            if (gradient := gradients.pop(name, None)) is not None:
-                weight, mean = self._weights[name], self._means[name]
-                muon_update(weight, gradient, mean, factor * rate, self._decays[name])
+        muon_update(
+            MuonStep(self._weights[n], gradient, self._means[n], factor * rate, self._decays[n])
+            for n, factor in self._muon_factors.items()
+            if (gradient := gradients.pop(n, None)) is not None
+        )
         for decay in set(self._decays.values()):
             names = [name for name in gradients if self._decays[name] == decay]
             adamw(

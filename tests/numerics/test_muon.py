@@ -1,22 +1,33 @@
 import pytest
 import torch
 
-from pipeline.numerics.muon import MOMENTUM, muon_update
+from pipeline.numerics import muon
+from pipeline.numerics.muon import MOMENTUM, MuonStep, muon_update
 from tests.prior.small import losses_of, small_shape, updater_for
 
 
-@pytest.mark.parametrize("shape", [(8, 4, 3, 3), (24, 6, 1, 1)])
-def test_it_follows_torchs_muon_on_the_flattened_kernel(shape):
+def test_it_follows_torchs_muon_on_each_flattened_kernel():
     torch.manual_seed(0)
-    start = torch.randn(shape).contiguous(memory_format=torch.channels_last)
-    weight, mean, flat = start.clone(), torch.zeros_like(start), start.flatten(1).clone()
-    reference = torch.optim.Muon([flat], lr=0.02, weight_decay=0.1, momentum=MOMENTUM)
+    shapes = [(8, 4, 3, 3), (24, 6, 1, 1), (6, 24, 1, 1), (8, 4, 3, 3), (36, 8, 1, 1)]
+    starts = [torch.randn(shape).contiguous(memory_format=torch.channels_last) for shape in shapes]
+    steps = [MuonStep(w.clone(), torch.empty(w.shape), w * 0, 0.02, 0.1) for w in starts]
+    flats = [start.flatten(1).clone() for start in starts]
+    reference = torch.optim.Muon(flats, lr=0.02, weight_decay=0.1, momentum=MOMENTUM)
     for _ in range(4):
-        gradient = torch.randn(shape)
-        flat.grad = gradient.flatten(1).clone()
+        for size, (step, flat) in enumerate(zip(steps, flats, strict=True)):
+            flat.grad = step.gradient.normal_(std=10**size).flatten(1).clone()
         reference.step()
-        muon_update(weight, gradient, mean, 0.02, 0.1)
-    assert (weight.flatten(1) - flat).norm() < 0.03 * (weight - start).norm()
+        muon_update(steps)
+    for start, step, flat in zip(starts, steps, flats, strict=True):
+        assert (step.weight.flatten(1) - flat).norm() < 0.03 * (step.weight - start).norm()
+
+
+def test_matrices_end_alike_whether_updated_together_or_alone(monkeypatch):
+    together, alone = (updater_for(small_shape(), muon_rate_factor=4) for _ in range(2))
+    losses_of(together, 1)
+    monkeypatch.setattr(muon, "VALUES_AT_ONCE", 1)
+    losses_of(alone, 1)
+    torch.testing.assert_close(together.model.weights, alone.model.weights)
 
 
 def test_the_priors_matrices_take_muon_and_its_other_weights_adamw():

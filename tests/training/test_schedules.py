@@ -1,3 +1,4 @@
+import psutil
 import pytest
 import torch
 
@@ -29,3 +30,16 @@ def test_the_average_weighs_iterates_exponentially_and_gives_the_weights_back(on
     with average.applied():
         assert weight.tolist() == pytest.approx([(1 + 2 * 2 + 4 * 3) / 7] * 3)
     assert weight.tolist() == [9] * 3
+
+
+def test_averaging_on_the_host_starts_no_second_team_of_threads():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        average = IterateAverage({"w": torch.ones(1 << 20)}, 0.5, on_host=True)
+        before = {thread.id for thread in psutil.Process().threads()}
+        average.update()
+        average.tensors()
+        assert len({thread.id for thread in psutil.Process().threads()} - before) == 1
+    finally:
+        torch.set_num_threads(threads)
