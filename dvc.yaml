@@ -40,6 +40,7 @@ stages:
       - pipeline/data/sources/folder.py
       - pipeline/data/sources/json_rows.py
       - pipeline/data/sources/paths.py
+      - pipeline/data/sources/repaint.py
       - pipeline/data/sources/spill.py
       - pipeline/data/sources/table.py
       - pipeline/data/sources/text.py
@@ -58,6 +59,7 @@ stages:
       - pipeline/files.py
       - pipeline/images.py
       - pipeline/prior/shape.py
+      - pipeline/seeds.py
       - pipeline/stage.py
       - pipeline/workspace.py
     params:
@@ -90,6 +92,7 @@ stages:
       - pipeline/data/sources/folder.py
       - pipeline/data/sources/json_rows.py
       - pipeline/data/sources/paths.py
+      - pipeline/data/sources/repaint.py
       - pipeline/data/sources/spill.py
       - pipeline/data/sources/table.py
       - pipeline/data/sources/text.py
@@ -99,6 +102,7 @@ stages:
       - pipeline/evaluation/pictures.py
       - pipeline/evaluation/watching.py
       - pipeline/files.py
+      - pipeline/seeds.py
       - pipeline/stage.py
       - pipeline/workspace.py
     params:
@@ -156,6 +160,7 @@ stages:
       - pipeline/data/sources/folder.py
       - pipeline/data/sources/json_rows.py
       - pipeline/data/sources/paths.py
+      - pipeline/data/sources/repaint.py
       - pipeline/data/sources/spill.py
       - pipeline/data/sources/table.py
       - pipeline/data/sources/text.py
@@ -166,6 +171,7 @@ stages:
       - pipeline/data/watch.py
       - pipeline/distributed/world.py
       - pipeline/files.py
+      - pipeline/seeds.py
       - pipeline/stage.py
       - pipeline/workspace.py
     params:
@@ -466,6 +472,7 @@ stages:
       - pipeline/data/sources/folder.py
       - pipeline/data/sources/json_rows.py
       - pipeline/data/sources/paths.py
+      - pipeline/data/sources/repaint.py
       - pipeline/data/sources/spill.py
       - pipeline/data/sources/table.py
       - pipeline/data/sources/text.py
@@ -626,6 +633,7 @@ stages:
       - pipeline/data/sources/folder.py
       - pipeline/data/sources/json_rows.py
       - pipeline/data/sources/paths.py
+      - pipeline/data/sources/repaint.py
       - pipeline/data/sources/spill.py
       - pipeline/data/sources/table.py
       - pipeline/data/sources/text.py
@@ -710,6 +718,7 @@ stages:
       - pipeline/data/sources/folder.py
       - pipeline/data/sources/json_rows.py
       - pipeline/data/sources/paths.py
+      - pipeline/data/sources/repaint.py
       - pipeline/data/sources/spill.py
       - pipeline/data/sources/table.py
       - pipeline/data/sources/text.py
@@ -725,6 +734,7 @@ stages:
       - pipeline/evaluation/streams.py
       - pipeline/files.py
       - pipeline/images.py
+      - pipeline/seeds.py
       - pipeline/stage.py
       - pipeline/workspace.py
     params:
@@ -779,6 +789,7 @@ stages:
       - pipeline/data/sources/folder.py
       - pipeline/data/sources/json_rows.py
       - pipeline/data/sources/paths.py
+      - pipeline/data/sources/repaint.py
       - pipeline/data/sources/spill.py
       - pipeline/data/sources/table.py
       - pipeline/data/sources/text.py

@@ -9,6 +9,7 @@ filter_pairs:
   test_share: 0.05
   hold_out: []
   demo_colour_captions: false
+  demo_recoloured_copies: 0
   shard_size: 2000
 
 train_bpe:

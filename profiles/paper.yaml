@@ -12,6 +12,7 @@ filter_pairs:
   test_share: 0.00025
   hold_out: []
   demo_colour_captions: false
+  demo_recoloured_copies: 0
   max_images: null
   shard_size: 10000
 

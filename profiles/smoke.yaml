@@ -7,6 +7,7 @@ data:
 
 filter_pairs:
   max_images: 300
+  demo_recoloured_copies: 0
   val_share: 0.15
   test_share: 0.15
   hold_out: [green heart, purple circle]

@@ -44,6 +44,7 @@ class FilterPairsParams(Section):
     encoding: str | None = None
     cub_classes: Literal["all", "train", "test"] = "all"
     demo_colour_captions: bool = False
+    demo_recoloured_copies: Annotated[int, Field(ge=0, le=7)] = 0
 
     jpeg_quality: Annotated[int, Field(ge=1, le=100)] | None = 95
     shard_size: Annotated[int, Field(ge=1, le=100_000)] = 10_000
@@ -51,7 +52,8 @@ class FilterPairsParams(Section):
     def source_options(self) -> dict[str, Any]:
         """The keyword arguments of `open_source`."""
         keys = ("image_column", "caption_column", "image_root", "encoding", "cub_classes")
-        return {key: getattr(self, key) for key in (*keys, "demo_colour_captions")}
+        demo_keys = ("demo_colour_captions", "demo_recoloured_copies")
+        return {key: getattr(self, key) for key in (*keys, *demo_keys)}
 
     @field_validator("image_column", "caption_column", mode="before")
     @classmethod

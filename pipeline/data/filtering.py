@@ -60,6 +60,8 @@ class Worker:
         if judgement.image is None:
             return Outcome(shard, source, pair_rows(judgement))
         split = self.splitter(judgement.digest)
+        if item.copy_of and {split, self.splitter(self.judge.digest(item.copy_of))} != {"train"}:
+            return Outcome(shard, source, [])
         # Scores are computed on val and test, so no lossy step may touch them.
         lossy = split == "train" and not self.lossless[source]
         image = encode_image(judgement.image, self.judge.params.jpeg_quality if lossy else None)

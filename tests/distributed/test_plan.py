@@ -38,7 +38,8 @@ def test_plan_prints_a_table_outside_a_project(capsys, monkeypatch, tmp_path):
         main(["plan", "--profile", "papr"])
 
 
-def test_the_planned_arithmetic_is_what_pytorch_counts():
+def test_the_planned_arithmetic_is_what_pytorch_counts(monkeypatch):
+    monkeypatch.setattr("pipeline.products.mkl_is_faster", lambda: True)  # it cannot count oneDNN
     shape = small_shape(width=256)
     text, codes = random_tokens(shape, 2)
     prior, params = new_prior(shape, 0), TrainPriorParams(**PLAIN, batch_size=2)

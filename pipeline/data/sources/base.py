@@ -28,6 +28,7 @@ class SourceOptions:
     encoding: str | None = None
     cub_classes: str = "all"
     demo_colour_captions: bool = False
+    demo_recoloured_copies: int = 0
     image_size: int = 256
 
 
@@ -88,6 +89,8 @@ class Item:
     """Whether the source itself reserves the image for testing."""
     more_captions: Callable[[], list[str]] = list
     """Those that take work to find, which is left to the process that judges the item."""
+    copy_of: "Item | None" = None
+    """Set on an edited copy, which is used only if it and its original are both for training."""
 
     def picture(self, max_pixels: int = MAX_PIXELS) -> Picture:
         if self.download is None:

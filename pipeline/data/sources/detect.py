@@ -63,7 +63,8 @@ def open_source(source: str, **options: Any) -> Source:
     settings = SourceOptions(**options)
     if source == DEMO:
         # With room for the paper's crops.
-        return Demo(settings.image_size * 3 // 2, settings.demo_colour_captions)
+        size = settings.image_size * 3 // 2
+        return Demo(size, settings.demo_colour_captions, settings.demo_recoloured_copies)
     if re.match(r"\w+://|pipe:", source):
         raise TesseraError(f"{source} is not on this machine. Download or mount it first.")
     path = anchored(source)
