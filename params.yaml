@@ -43,7 +43,7 @@ filter_pairs:
   image_root: null  # the folder that a table's paths start from; null looks around the table
   encoding: null  # of text that is not Unicode; null accepts Windows-1252 where it is plausible
   cub_classes: all  # of CUB-200: all, train or test
-  demo_colour_captions: true  # a drawing of mostly one colour is also "purple grapes" and "purple"
+  demo_colour_captions: true  # a drawing of mostly one colour is also "purple grapes"
   demo_recoloured_copies: 2  # of each training drawing with a one-word name, such as "blue rose"
   jpeg_quality: 95  # of stored training images above 96 x 96 pixels; null stores PNG
   shard_size: 2000  # images in a shard, the unit that a rerun skips
@@ -109,12 +109,12 @@ tokenize_images:
   loader_workers: 0
 
 train_prior:
-  steps: 2600
+  steps: 2200
   batch_size: 32                # over all ranks and accumulation steps
   accumulation_steps: 1
-  checkpoint_every: 325
+  checkpoint_every: 275
   keep_checkpoints: 2
-  validate_every: 650
+  validate_every: 550
   validation_images: 1024
   preview_captions: 8           # sampled into MLflow at each validation, on one rank
   log_every: 50
@@ -148,7 +148,7 @@ train_prior:
   caption_dropout: 0.05          # the share of empty captions, which sample.guidance needs
   dropout: 0.0                  # on each resblock's output
   favour_short_captions: 1.75    # a caption of n > 2 words is trained on (2 / n)^this as often
-  decay_steps: 2600             # a cosine decay of the rate to 0 over this many steps
+  decay_steps: 2200             # a cosine decay of the rate to 0 over this many steps
   muon_rate_factor: 2           # matrices use Muon at this times the learning rate; null is AdamW
   # Memory and traffic; see docs/scale.md.
   activation_checkpointing: false

@@ -91,11 +91,11 @@ class Demo(Source):
 
 
 def _coloured(name: str, drawing: Drawing) -> list[str]:
-    """`purple grapes` and `purple`. Too few names hold a colour to learn the words from."""
+    """`purple grapes`. Too few names hold a colour to learn the words from."""
     if len(name.split()) > LONGEST_COLOURED_NAME or NEVER_COLOURED.search(name):
         return []
     colour = main_colour(Image.open(io.BytesIO(drawing.read())).convert("RGB"))
-    return [f"{colour} {name}", colour] if colour else []
+    return [f"{colour} {name}"] if colour else []
 
 
 def _recoloured(item: Item, drawing: Drawing, copies: int) -> Iterator[Item]:
