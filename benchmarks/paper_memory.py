@@ -25,6 +25,7 @@ from pipeline.distributed.exchange import Verdict
 from pipeline.distributed.mesh import Mesh, build_mesh
 from pipeline.distributed.plan import Plan
 from pipeline.distributed.world import World
+from pipeline.prior.attention import blocked_attention
 from pipeline.prior.model import Batch, initial_weights
 from pipeline.prior.shape import PriorShape
 from pipeline.training.prior_update import PriorUpdater
@@ -88,6 +89,10 @@ def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str
         patch("weakref.getweakrefs", return_value=[]),
         patch("pipeline.prior.resblocks.product", _as_on_a_gpu),
         patch("pipeline.prior.attention.product", _as_on_a_gpu),
+        # Paths that only a processor takes.
+        patch("pipeline.prior.attention.split_attention", blocked_attention),
+        patch("pipeline.products.mkl_is_faster", return_value=True),
+        patch("pipeline.numerics.adamw.AdamW._stays_under_clip", return_value=False),
     ):
         updater = PriorUpdater(shape, params, mesh, 0)
         updater.model.load(initial_weights(updater.model.prior, 0))
