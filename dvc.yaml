@@ -3,9 +3,6 @@ stages:
     cmd: python -m stages.check_params
     deps:
       - stages/check_params.py
-      - pipeline/arrays.py
-      - pipeline/clip/pretrained.py
-      - pipeline/clip/reranker.py
       - pipeline/config/base.py
       - pipeline/config/combinations.py
       - pipeline/config/data.py
@@ -19,49 +16,52 @@ stages:
       - pipeline/config/rerank.py
       - pipeline/config/sample.py
       - pipeline/config/schema.py
+      - pipeline/config/shape.py
       - pipeline/config/tokenize_images.py
       - pipeline/config/train_bpe.py
       - pipeline/config/train_clip.py
       - pipeline/config/train_dvae.py
       - pipeline/config/train_prior.py
+      - pipeline/core/arrays.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/seeds.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
       - pipeline/data/bpe.py
-      - pipeline/data/decode.py
-      - pipeline/data/downloaded.py
-      - pipeline/data/jpeg.py
+      - pipeline/data/evaluation_sets.py
       - pipeline/data/shards.py
-      - pipeline/data/sources/base.py
-      - pipeline/data/sources/colour_names.py
-      - pipeline/data/sources/columns.py
-      - pipeline/data/sources/cub.py
-      - pipeline/data/sources/delimited.py
-      - pipeline/data/sources/demo.py
-      - pipeline/data/sources/detect.py
-      - pipeline/data/sources/folder.py
-      - pipeline/data/sources/json_rows.py
-      - pipeline/data/sources/paths.py
-      - pipeline/data/sources/repaint.py
-      - pipeline/data/sources/spill.py
-      - pipeline/data/sources/table.py
-      - pipeline/data/sources/text.py
-      - pipeline/data/sources/webdataset.py
-      - pipeline/distributed/world.py
-      - pipeline/evaluation/blur.py
       - pipeline/evaluation/clip_score.py
-      - pipeline/evaluation/extraction.py
-      - pipeline/evaluation/features.py
       - pipeline/evaluation/frechet.py
-      - pipeline/evaluation/pictures.py
       - pipeline/evaluation/preflight.py
-      - pipeline/evaluation/pretrained.py
-      - pipeline/evaluation/sets.py
-      - pipeline/evaluation/streams.py
-      - pipeline/files.py
-      - pipeline/images.py
-      - pipeline/prior/shape.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/features/blur.py
+      - pipeline/features/extraction.py
+      - pipeline/features/extractors.py
+      - pipeline/features/pretrained.py
+      - pipeline/features/streams.py
+      - pipeline/models/clip/pretrained.py
+      - pipeline/models/clip/reranker.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/base.py
+      - pipeline/sources/colour_names.py
+      - pipeline/sources/columns.py
+      - pipeline/sources/cub.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/delimited.py
+      - pipeline/sources/demo.py
+      - pipeline/sources/detect.py
+      - pipeline/sources/downloaded.py
+      - pipeline/sources/folder.py
+      - pipeline/sources/jpeg.py
+      - pipeline/sources/json_rows.py
+      - pipeline/sources/paths.py
+      - pipeline/sources/pictures.py
+      - pipeline/sources/repaint.py
+      - pipeline/sources/spill.py
+      - pipeline/sources/table.py
+      - pipeline/sources/text.py
+      - pipeline/sources/webdataset.py
     params:
       - params.yaml:
     outs:
@@ -79,32 +79,32 @@ stages:
       - pipeline/config/filter_pairs.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
-      - pipeline/data/decode.py
-      - pipeline/data/downloaded.py
-      - pipeline/data/jpeg.py
-      - pipeline/data/sources/base.py
-      - pipeline/data/sources/colour_names.py
-      - pipeline/data/sources/columns.py
-      - pipeline/data/sources/cub.py
-      - pipeline/data/sources/delimited.py
-      - pipeline/data/sources/demo.py
-      - pipeline/data/sources/detect.py
-      - pipeline/data/sources/folder.py
-      - pipeline/data/sources/json_rows.py
-      - pipeline/data/sources/paths.py
-      - pipeline/data/sources/repaint.py
-      - pipeline/data/sources/spill.py
-      - pipeline/data/sources/table.py
-      - pipeline/data/sources/text.py
-      - pipeline/data/sources/webdataset.py
-      - pipeline/data/watch.py
-      - pipeline/distributed/world.py
-      - pipeline/evaluation/pictures.py
-      - pipeline/evaluation/watching.py
-      - pipeline/files.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/core/files.py
+      - pipeline/core/seeds.py
+      - pipeline/core/world.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/base.py
+      - pipeline/sources/colour_names.py
+      - pipeline/sources/columns.py
+      - pipeline/sources/cub.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/delimited.py
+      - pipeline/sources/demo.py
+      - pipeline/sources/detect.py
+      - pipeline/sources/downloaded.py
+      - pipeline/sources/folder.py
+      - pipeline/sources/jpeg.py
+      - pipeline/sources/json_rows.py
+      - pipeline/sources/paths.py
+      - pipeline/sources/pictures.py
+      - pipeline/sources/repaint.py
+      - pipeline/sources/spill.py
+      - pipeline/sources/table.py
+      - pipeline/sources/text.py
+      - pipeline/sources/watch.py
+      - pipeline/sources/watching.py
+      - pipeline/sources/webdataset.py
     params:
       - data.source
       - data.watch
@@ -138,42 +138,42 @@ stages:
       - pipeline/config/declared.py
       - pipeline/config/filter_pairs.py
       - pipeline/config/load.py
-      - pipeline/data/decode.py
-      - pipeline/data/downloaded.py
-      - pipeline/data/filtering.py
-      - pipeline/data/filters/boilerplate.py
-      - pipeline/data/filters/judge.py
-      - pipeline/data/filters/language.py
-      - pipeline/data/filters/verdicts.py
-      - pipeline/data/gathering.py
-      - pipeline/data/jpeg.py
-      - pipeline/data/pool.py
-      - pipeline/data/shard_writer.py
+      - pipeline/core/files.py
+      - pipeline/core/seeds.py
+      - pipeline/core/world.py
       - pipeline/data/shards.py
-      - pipeline/data/sources/base.py
-      - pipeline/data/sources/colour_names.py
-      - pipeline/data/sources/columns.py
-      - pipeline/data/sources/cub.py
-      - pipeline/data/sources/delimited.py
-      - pipeline/data/sources/demo.py
-      - pipeline/data/sources/detect.py
-      - pipeline/data/sources/folder.py
-      - pipeline/data/sources/json_rows.py
-      - pipeline/data/sources/paths.py
-      - pipeline/data/sources/repaint.py
-      - pipeline/data/sources/spill.py
-      - pipeline/data/sources/table.py
-      - pipeline/data/sources/text.py
-      - pipeline/data/sources/webdataset.py
-      - pipeline/data/splitting.py
-      - pipeline/data/survey.py
-      - pipeline/data/tally.py
-      - pipeline/data/watch.py
-      - pipeline/distributed/world.py
-      - pipeline/files.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/filtering/boilerplate.py
+      - pipeline/filtering/gathering.py
+      - pipeline/filtering/judge.py
+      - pipeline/filtering/language.py
+      - pipeline/filtering/pool.py
+      - pipeline/filtering/shard_writer.py
+      - pipeline/filtering/splitting.py
+      - pipeline/filtering/survey.py
+      - pipeline/filtering/tally.py
+      - pipeline/filtering/verdicts.py
+      - pipeline/filtering/workers.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/base.py
+      - pipeline/sources/colour_names.py
+      - pipeline/sources/columns.py
+      - pipeline/sources/cub.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/delimited.py
+      - pipeline/sources/demo.py
+      - pipeline/sources/detect.py
+      - pipeline/sources/downloaded.py
+      - pipeline/sources/folder.py
+      - pipeline/sources/jpeg.py
+      - pipeline/sources/json_rows.py
+      - pipeline/sources/paths.py
+      - pipeline/sources/repaint.py
+      - pipeline/sources/spill.py
+      - pipeline/sources/table.py
+      - pipeline/sources/text.py
+      - pipeline/sources/watch.py
+      - pipeline/sources/webdataset.py
     params:
       - data
       - filter_pairs
@@ -191,15 +191,15 @@ stages:
       - pipeline/config/declared.py
       - pipeline/config/load.py
       - pipeline/config/train_bpe.py
+      - pipeline/core/files.py
+      - pipeline/core/world.py
       - pipeline/data/bpe.py
       - pipeline/data/bpe_training.py
-      - pipeline/data/decode.py
-      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
-      - pipeline/distributed/world.py
-      - pipeline/files.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/jpeg.py
     params:
       - train_bpe
     outs:
@@ -212,36 +212,37 @@ stages:
     deps:
       - outputs/filter_pairs
       - stages/train_dvae.py
-      - pipeline/checkpoint.py
       - pipeline/config/base.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
       - pipeline/config/load.py
       - pipeline/config/train_dvae.py
+      - pipeline/core/checkpoint.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/prefetch.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
-      - pipeline/data/decode.py
-      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
-      - pipeline/distributed/world.py
-      - pipeline/dvae/kmeans.py
-      - pipeline/dvae/logit_laplace.py
-      - pipeline/dvae/model.py
-      - pipeline/dvae/networks.py
-      - pipeline/dvae/objective.py
-      - pipeline/dvae/openai.py
-      - pipeline/dvae/quality.py
-      - pipeline/dvae/relaxation.py
-      - pipeline/dvae/store.py
-      - pipeline/dvae/winograd.py
-      - pipeline/files.py
-      - pipeline/images.py
+      - pipeline/models/dvae/kmeans.py
+      - pipeline/models/dvae/logit_laplace.py
+      - pipeline/models/dvae/model.py
+      - pipeline/models/dvae/networks.py
+      - pipeline/models/dvae/objective.py
+      - pipeline/models/dvae/openai.py
+      - pipeline/models/dvae/relaxation.py
+      - pipeline/models/dvae/store.py
       - pipeline/numerics/adamw.py
       - pipeline/numerics/formats.py
       - pipeline/numerics/muon.py
-      - pipeline/precision.py
-      - pipeline/prefetch.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
+      - pipeline/numerics/precision.py
+      - pipeline/numerics/winograd.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/jpeg.py
       - pipeline/training/averaging.py
       - pipeline/training/batches.py
       - pipeline/training/data_parallel.py
@@ -249,8 +250,7 @@ stages:
       - pipeline/training/loop.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
+      - pipeline/training/validation/dvae.py
     params:
       - seed
       - data.image_size
@@ -277,26 +277,26 @@ stages:
       - pipeline/config/declared.py
       - pipeline/config/load.py
       - pipeline/config/tokenize_images.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/prefetch.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
-      - pipeline/data/decode.py
-      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
       - pipeline/data/tokens.py
-      - pipeline/distributed/world.py
-      - pipeline/dvae/logit_laplace.py
-      - pipeline/dvae/model.py
-      - pipeline/dvae/networks.py
-      - pipeline/dvae/store.py
-      - pipeline/dvae/tokenize.py
-      - pipeline/dvae/winograd.py
-      - pipeline/files.py
-      - pipeline/images.py
-      - pipeline/precision.py
-      - pipeline/prefetch.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
+      - pipeline/models/dvae/logit_laplace.py
+      - pipeline/models/dvae/model.py
+      - pipeline/models/dvae/networks.py
+      - pipeline/models/dvae/store.py
+      - pipeline/numerics/precision.py
+      - pipeline/numerics/winograd.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sampling/tokenize.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/jpeg.py
     params:
       - seed
       - tokenize_images
@@ -312,12 +312,19 @@ stages:
       - outputs/train_dvae
       - outputs/tokenize_images
       - stages/train_prior.py
-      - pipeline/checkpoint.py
       - pipeline/config/base.py
       - pipeline/config/declared.py
       - pipeline/config/distributed.py
       - pipeline/config/load.py
+      - pipeline/config/shape.py
       - pipeline/config/train_prior.py
+      - pipeline/core/checkpoint.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/prefetch.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/bpe.py
       - pipeline/data/tokens.py
       - pipeline/distributed/exchange.py
@@ -325,46 +332,39 @@ stages:
       - pipeline/distributed/powersgd.py
       - pipeline/distributed/reduction.py
       - pipeline/distributed/sharding.py
-      - pipeline/distributed/world.py
-      - pipeline/dvae/logit_laplace.py
-      - pipeline/dvae/model.py
-      - pipeline/dvae/networks.py
-      - pipeline/dvae/store.py
-      - pipeline/dvae/winograd.py
-      - pipeline/files.py
-      - pipeline/images.py
+      - pipeline/models/dvae/logit_laplace.py
+      - pipeline/models/dvae/model.py
+      - pipeline/models/dvae/networks.py
+      - pipeline/models/dvae/store.py
+      - pipeline/models/prior/attention.py
+      - pipeline/models/prior/cache.py
+      - pipeline/models/prior/embedding.py
+      - pipeline/models/prior/masks.py
+      - pipeline/models/prior/model.py
+      - pipeline/models/prior/packing.py
+      - pipeline/models/prior/resblocks.py
+      - pipeline/models/prior/sampler.py
+      - pipeline/models/prior/store.py
+      - pipeline/models/prior/unembedding.py
       - pipeline/numerics/adamw.py
       - pipeline/numerics/formats.py
       - pipeline/numerics/gradient_scaling.py
+      - pipeline/numerics/matmul.py
       - pipeline/numerics/muon.py
-      - pipeline/precision.py
-      - pipeline/prefetch.py
-      - pipeline/prior/attention.py
-      - pipeline/prior/cache.py
-      - pipeline/prior/embedding.py
-      - pipeline/prior/masks.py
-      - pipeline/prior/model.py
-      - pipeline/prior/packing.py
-      - pipeline/prior/resblocks.py
-      - pipeline/prior/sampler.py
-      - pipeline/prior/shape.py
-      - pipeline/prior/split_attention.py
-      - pipeline/prior/store.py
-      - pipeline/prior/unembedding.py
-      - pipeline/products.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
+      - pipeline/numerics/precision.py
+      - pipeline/numerics/split_attention.py
+      - pipeline/numerics/winograd.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
       - pipeline/training/averaging.py
       - pipeline/training/batches.py
       - pipeline/training/loop.py
+      - pipeline/training/previews/prior.py
       - pipeline/training/prior.py
       - pipeline/training/prior_batches.py
-      - pipeline/training/prior_monitor.py
       - pipeline/training/prior_update.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
     params:
       - seed
       - distributed.machines
@@ -388,41 +388,41 @@ stages:
       - outputs/filter_pairs
       - outputs/train_bpe
       - stages/train_clip.py
-      - pipeline/checkpoint.py
-      - pipeline/clip/contrastive.py
-      - pipeline/clip/pretrained.py
-      - pipeline/clip/reranker.py
-      - pipeline/clip/store.py
       - pipeline/config/base.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
       - pipeline/config/load.py
       - pipeline/config/train_clip.py
+      - pipeline/core/checkpoint.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/prefetch.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
       - pipeline/data/bpe.py
-      - pipeline/data/decode.py
-      - pipeline/data/jpeg.py
       - pipeline/data/shards.py
-      - pipeline/distributed/world.py
-      - pipeline/files.py
-      - pipeline/images.py
+      - pipeline/models/clip/contrastive.py
+      - pipeline/models/clip/pretrained.py
+      - pipeline/models/clip/reranker.py
+      - pipeline/models/clip/store.py
       - pipeline/numerics/adamw.py
       - pipeline/numerics/formats.py
       - pipeline/numerics/muon.py
-      - pipeline/precision.py
-      - pipeline/prefetch.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
+      - pipeline/numerics/precision.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/jpeg.py
       - pipeline/training/averaging.py
       - pipeline/training/batches.py
       - pipeline/training/clip.py
-      - pipeline/training/clip_quality.py
       - pipeline/training/data_parallel.py
       - pipeline/training/loop.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
+      - pipeline/training/validation/clip.py
     params:
       - seed
       - data.image_size
@@ -451,40 +451,40 @@ stages:
       - .sources/sets/2
       - .sources/sets/3
       - stages/prepare_evaluation.py
-      - pipeline/arrays.py
       - pipeline/config/base.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
+      - pipeline/core/arrays.py
+      - pipeline/core/files.py
+      - pipeline/core/seeds.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
-      - pipeline/data/decode.py
-      - pipeline/data/downloaded.py
-      - pipeline/data/jpeg.py
+      - pipeline/data/evaluation_sets.py
       - pipeline/data/shards.py
-      - pipeline/data/sources/base.py
-      - pipeline/data/sources/colour_names.py
-      - pipeline/data/sources/columns.py
-      - pipeline/data/sources/cub.py
-      - pipeline/data/sources/delimited.py
-      - pipeline/data/sources/demo.py
-      - pipeline/data/sources/detect.py
-      - pipeline/data/sources/folder.py
-      - pipeline/data/sources/json_rows.py
-      - pipeline/data/sources/paths.py
-      - pipeline/data/sources/repaint.py
-      - pipeline/data/sources/spill.py
-      - pipeline/data/sources/table.py
-      - pipeline/data/sources/text.py
-      - pipeline/data/sources/webdataset.py
-      - pipeline/distributed/world.py
-      - pipeline/evaluation/pictures.py
       - pipeline/evaluation/preparation.py
-      - pipeline/evaluation/sets.py
-      - pipeline/files.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/base.py
+      - pipeline/sources/colour_names.py
+      - pipeline/sources/columns.py
+      - pipeline/sources/cub.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/delimited.py
+      - pipeline/sources/demo.py
+      - pipeline/sources/detect.py
+      - pipeline/sources/downloaded.py
+      - pipeline/sources/folder.py
+      - pipeline/sources/jpeg.py
+      - pipeline/sources/json_rows.py
+      - pipeline/sources/paths.py
+      - pipeline/sources/pictures.py
+      - pipeline/sources/repaint.py
+      - pipeline/sources/spill.py
+      - pipeline/sources/table.py
+      - pipeline/sources/text.py
+      - pipeline/sources/webdataset.py
     params:
       - seed
       - data.image_size
@@ -502,42 +502,42 @@ stages:
       - outputs/train_bpe
       - outputs/train_prior
       - stages/sample.py
-      - pipeline/arrays.py
-      - pipeline/checkpoint.py
       - pipeline/config/base.py
       - pipeline/config/declared.py
       - pipeline/config/load.py
       - pipeline/config/sample.py
+      - pipeline/config/shape.py
+      - pipeline/core/arrays.py
+      - pipeline/core/checkpoint.py
+      - pipeline/core/files.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/bpe.py
-      - pipeline/data/decode.py
-      - pipeline/data/jpeg.py
+      - pipeline/data/evaluation_sets.py
       - pipeline/data/shards.py
-      - pipeline/distributed/world.py
-      - pipeline/evaluation/sets.py
-      - pipeline/files.py
-      - pipeline/precision.py
-      - pipeline/prior/attention.py
-      - pipeline/prior/cache.py
-      - pipeline/prior/embedding.py
-      - pipeline/prior/masks.py
-      - pipeline/prior/model.py
-      - pipeline/prior/packing.py
-      - pipeline/prior/resblocks.py
-      - pipeline/prior/sampler.py
-      - pipeline/prior/shape.py
-      - pipeline/prior/split_attention.py
-      - pipeline/prior/store.py
-      - pipeline/prior/unembedding.py
-      - pipeline/products.py
+      - pipeline/models/prior/attention.py
+      - pipeline/models/prior/cache.py
+      - pipeline/models/prior/embedding.py
+      - pipeline/models/prior/masks.py
+      - pipeline/models/prior/model.py
+      - pipeline/models/prior/packing.py
+      - pipeline/models/prior/resblocks.py
+      - pipeline/models/prior/sampler.py
+      - pipeline/models/prior/store.py
+      - pipeline/models/prior/unembedding.py
+      - pipeline/numerics/matmul.py
+      - pipeline/numerics/precision.py
+      - pipeline/numerics/split_attention.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
       - pipeline/sampling/candidates.py
       - pipeline/sampling/fingerprints.py
       - pipeline/sampling/sample_sets.py
       - pipeline/sampling/shards.py
       - pipeline/sampling/store.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/jpeg.py
     params:
       - seed
       - sample
@@ -553,43 +553,43 @@ stages:
       - outputs/train_dvae
       - outputs/train_clip
       - stages/rerank.py
-      - pipeline/arrays.py
-      - pipeline/checkpoint.py
-      - pipeline/clip/reranker.py
-      - pipeline/clip/store.py
       - pipeline/config/base.py
       - pipeline/config/declared.py
       - pipeline/config/load.py
       - pipeline/config/rerank.py
+      - pipeline/config/shape.py
+      - pipeline/core/arrays.py
+      - pipeline/core/checkpoint.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/bpe.py
-      - pipeline/distributed/world.py
-      - pipeline/dvae/logit_laplace.py
-      - pipeline/dvae/model.py
-      - pipeline/dvae/networks.py
-      - pipeline/dvae/store.py
-      - pipeline/dvae/winograd.py
-      - pipeline/files.py
-      - pipeline/images.py
-      - pipeline/precision.py
-      - pipeline/prior/attention.py
-      - pipeline/prior/embedding.py
-      - pipeline/prior/masks.py
-      - pipeline/prior/model.py
-      - pipeline/prior/resblocks.py
-      - pipeline/prior/shape.py
-      - pipeline/prior/split_attention.py
-      - pipeline/prior/store.py
-      - pipeline/prior/unembedding.py
-      - pipeline/products.py
+      - pipeline/models/clip/reranker.py
+      - pipeline/models/clip/store.py
+      - pipeline/models/dvae/logit_laplace.py
+      - pipeline/models/dvae/model.py
+      - pipeline/models/dvae/networks.py
+      - pipeline/models/dvae/store.py
+      - pipeline/models/prior/attention.py
+      - pipeline/models/prior/embedding.py
+      - pipeline/models/prior/masks.py
+      - pipeline/models/prior/model.py
+      - pipeline/models/prior/resblocks.py
+      - pipeline/models/prior/store.py
+      - pipeline/models/prior/unembedding.py
+      - pipeline/numerics/matmul.py
+      - pipeline/numerics/precision.py
+      - pipeline/numerics/split_attention.py
+      - pipeline/numerics/winograd.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
       - pipeline/sampling/fingerprints.py
       - pipeline/sampling/rerank_sets.py
       - pipeline/sampling/reranking.py
       - pipeline/sampling/shards.py
       - pipeline/sampling/store.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
     params:
       - rerank
     outs:
@@ -608,9 +608,6 @@ stages:
       - outputs/filter_pairs
       - outputs/prepare_evaluation
       - stages/find_overlap.py
-      - pipeline/arrays.py
-      - pipeline/checkpoint.py
-      - pipeline/clip/contrastive.py
       - pipeline/config/base.py
       - pipeline/config/data.py
       - pipeline/config/declared.py
@@ -618,62 +615,65 @@ stages:
       - pipeline/config/find_overlap.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
+      - pipeline/core/arrays.py
+      - pipeline/core/checkpoint.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/prefetch.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
-      - pipeline/data/decode.py
-      - pipeline/data/downloaded.py
-      - pipeline/data/jpeg.py
+      - pipeline/data/evaluation_sets.py
       - pipeline/data/shards.py
-      - pipeline/data/sources/base.py
-      - pipeline/data/sources/colour_names.py
-      - pipeline/data/sources/columns.py
-      - pipeline/data/sources/cub.py
-      - pipeline/data/sources/delimited.py
-      - pipeline/data/sources/demo.py
-      - pipeline/data/sources/detect.py
-      - pipeline/data/sources/folder.py
-      - pipeline/data/sources/json_rows.py
-      - pipeline/data/sources/paths.py
-      - pipeline/data/sources/repaint.py
-      - pipeline/data/sources/spill.py
-      - pipeline/data/sources/table.py
-      - pipeline/data/sources/text.py
-      - pipeline/data/sources/webdataset.py
-      - pipeline/distributed/world.py
-      - pipeline/evaluation/alignment.py
-      - pipeline/evaluation/blur.py
-      - pipeline/evaluation/calibration.py
-      - pipeline/evaluation/extraction.py
-      - pipeline/evaluation/features.py
       - pipeline/evaluation/frechet.py
       - pipeline/evaluation/inception_score.py
       - pipeline/evaluation/kernel_distance.py
-      - pipeline/evaluation/matcher.py
-      - pipeline/evaluation/overlap.py
       - pipeline/evaluation/overlap_sets.py
-      - pipeline/evaluation/pictures.py
-      - pipeline/evaluation/planting.py
-      - pipeline/evaluation/pretrained.py
       - pipeline/evaluation/scores.py
-      - pipeline/evaluation/search.py
-      - pipeline/evaluation/sets.py
-      - pipeline/evaluation/streams.py
-      - pipeline/files.py
-      - pipeline/images.py
+      - pipeline/features/blur.py
+      - pipeline/features/extraction.py
+      - pipeline/features/extractors.py
+      - pipeline/features/pretrained.py
+      - pipeline/features/streams.py
+      - pipeline/models/clip/contrastive.py
       - pipeline/numerics/adamw.py
       - pipeline/numerics/formats.py
       - pipeline/numerics/muon.py
-      - pipeline/prefetch.py
+      - pipeline/overlap/alignment.py
+      - pipeline/overlap/calibration.py
+      - pipeline/overlap/matcher.py
+      - pipeline/overlap/nearest.py
+      - pipeline/overlap/planting.py
+      - pipeline/overlap/search.py
       - pipeline/report/html.py
       - pipeline/report/pairs.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/base.py
+      - pipeline/sources/colour_names.py
+      - pipeline/sources/columns.py
+      - pipeline/sources/cub.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/delimited.py
+      - pipeline/sources/demo.py
+      - pipeline/sources/detect.py
+      - pipeline/sources/downloaded.py
+      - pipeline/sources/folder.py
+      - pipeline/sources/jpeg.py
+      - pipeline/sources/json_rows.py
+      - pipeline/sources/paths.py
+      - pipeline/sources/pictures.py
+      - pipeline/sources/repaint.py
+      - pipeline/sources/spill.py
+      - pipeline/sources/table.py
+      - pipeline/sources/text.py
+      - pipeline/sources/webdataset.py
       - pipeline/training/averaging.py
       - pipeline/training/data_parallel.py
       - pipeline/training/loop.py
       - pipeline/training/matcher.py
       - pipeline/training/schedules.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
     params:
       - seed
       - data.image_size
@@ -697,46 +697,46 @@ stages:
     deps:
       - outputs/prepare_evaluation
       - stages/reference_features.py
-      - pipeline/arrays.py
       - pipeline/config/base.py
       - pipeline/config/declared.py
       - pipeline/config/evaluate.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
+      - pipeline/core/arrays.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/seeds.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
-      - pipeline/data/decode.py
-      - pipeline/data/downloaded.py
-      - pipeline/data/jpeg.py
+      - pipeline/data/evaluation_sets.py
       - pipeline/data/shards.py
-      - pipeline/data/sources/base.py
-      - pipeline/data/sources/colour_names.py
-      - pipeline/data/sources/columns.py
-      - pipeline/data/sources/cub.py
-      - pipeline/data/sources/delimited.py
-      - pipeline/data/sources/demo.py
-      - pipeline/data/sources/detect.py
-      - pipeline/data/sources/folder.py
-      - pipeline/data/sources/json_rows.py
-      - pipeline/data/sources/paths.py
-      - pipeline/data/sources/repaint.py
-      - pipeline/data/sources/spill.py
-      - pipeline/data/sources/table.py
-      - pipeline/data/sources/text.py
-      - pipeline/data/sources/webdataset.py
-      - pipeline/distributed/world.py
-      - pipeline/evaluation/blur.py
-      - pipeline/evaluation/extraction.py
-      - pipeline/evaluation/features.py
-      - pipeline/evaluation/pictures.py
-      - pipeline/evaluation/pretrained.py
       - pipeline/evaluation/references.py
-      - pipeline/evaluation/sets.py
-      - pipeline/evaluation/streams.py
-      - pipeline/files.py
-      - pipeline/images.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/features/blur.py
+      - pipeline/features/extraction.py
+      - pipeline/features/extractors.py
+      - pipeline/features/pretrained.py
+      - pipeline/features/streams.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/base.py
+      - pipeline/sources/colour_names.py
+      - pipeline/sources/columns.py
+      - pipeline/sources/cub.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/delimited.py
+      - pipeline/sources/demo.py
+      - pipeline/sources/detect.py
+      - pipeline/sources/downloaded.py
+      - pipeline/sources/folder.py
+      - pipeline/sources/jpeg.py
+      - pipeline/sources/json_rows.py
+      - pipeline/sources/paths.py
+      - pipeline/sources/pictures.py
+      - pipeline/sources/repaint.py
+      - pipeline/sources/spill.py
+      - pipeline/sources/table.py
+      - pipeline/sources/text.py
+      - pipeline/sources/webdataset.py
     params:
       - evaluate.features
       - evaluate.weights
@@ -762,91 +762,91 @@ stages:
       - .sources/baselines/2
       - .sources/baselines/3
       - stages/evaluate.py
-      - pipeline/arrays.py
-      - pipeline/checkpoint.py
-      - pipeline/clip/pretrained.py
-      - pipeline/clip/reranker.py
-      - pipeline/clip/store.py
       - pipeline/config/base.py
       - pipeline/config/declared.py
       - pipeline/config/evaluate.py
       - pipeline/config/find_overlap.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
+      - pipeline/config/shape.py
+      - pipeline/core/arrays.py
+      - pipeline/core/checkpoint.py
+      - pipeline/core/files.py
+      - pipeline/core/images.py
+      - pipeline/core/seeds.py
+      - pipeline/core/weights.py
+      - pipeline/core/world.py
       - pipeline/data/augment.py
       - pipeline/data/bpe.py
-      - pipeline/data/decode.py
-      - pipeline/data/downloaded.py
-      - pipeline/data/jpeg.py
+      - pipeline/data/evaluation_sets.py
       - pipeline/data/shards.py
-      - pipeline/data/sources/base.py
-      - pipeline/data/sources/colour_names.py
-      - pipeline/data/sources/columns.py
-      - pipeline/data/sources/cub.py
-      - pipeline/data/sources/delimited.py
-      - pipeline/data/sources/demo.py
-      - pipeline/data/sources/detect.py
-      - pipeline/data/sources/folder.py
-      - pipeline/data/sources/json_rows.py
-      - pipeline/data/sources/paths.py
-      - pipeline/data/sources/repaint.py
-      - pipeline/data/sources/spill.py
-      - pipeline/data/sources/table.py
-      - pipeline/data/sources/text.py
-      - pipeline/data/sources/webdataset.py
-      - pipeline/data/splitting.py
-      - pipeline/distributed/world.py
-      - pipeline/dvae/logit_laplace.py
-      - pipeline/dvae/model.py
-      - pipeline/dvae/networks.py
-      - pipeline/dvae/store.py
-      - pipeline/dvae/winograd.py
-      - pipeline/evaluation/alignment.py
-      - pipeline/evaluation/blur.py
-      - pipeline/evaluation/calibration.py
       - pipeline/evaluation/clip_score.py
       - pipeline/evaluation/contenders.py
       - pipeline/evaluation/evaluate_sets.py
-      - pipeline/evaluation/extraction.py
-      - pipeline/evaluation/features.py
       - pipeline/evaluation/frechet.py
       - pipeline/evaluation/gallery.py
       - pipeline/evaluation/inception_score.py
       - pipeline/evaluation/kernel_distance.py
-      - pipeline/evaluation/matcher.py
-      - pipeline/evaluation/overlap.py
       - pipeline/evaluation/overlap_sets.py
-      - pipeline/evaluation/pictures.py
-      - pipeline/evaluation/planting.py
-      - pipeline/evaluation/pretrained.py
       - pipeline/evaluation/references.py
       - pipeline/evaluation/results.py
       - pipeline/evaluation/scores.py
-      - pipeline/evaluation/search.py
-      - pipeline/evaluation/sets.py
-      - pipeline/evaluation/streams.py
-      - pipeline/files.py
-      - pipeline/images.py
-      - pipeline/precision.py
-      - pipeline/prior/attention.py
-      - pipeline/prior/embedding.py
-      - pipeline/prior/masks.py
-      - pipeline/prior/model.py
-      - pipeline/prior/resblocks.py
-      - pipeline/prior/shape.py
-      - pipeline/prior/split_attention.py
-      - pipeline/prior/store.py
-      - pipeline/prior/unembedding.py
-      - pipeline/products.py
+      - pipeline/features/blur.py
+      - pipeline/features/extraction.py
+      - pipeline/features/extractors.py
+      - pipeline/features/pretrained.py
+      - pipeline/features/streams.py
+      - pipeline/filtering/splitting.py
+      - pipeline/models/clip/pretrained.py
+      - pipeline/models/clip/reranker.py
+      - pipeline/models/clip/store.py
+      - pipeline/models/dvae/logit_laplace.py
+      - pipeline/models/dvae/model.py
+      - pipeline/models/dvae/networks.py
+      - pipeline/models/dvae/store.py
+      - pipeline/models/prior/attention.py
+      - pipeline/models/prior/embedding.py
+      - pipeline/models/prior/masks.py
+      - pipeline/models/prior/model.py
+      - pipeline/models/prior/resblocks.py
+      - pipeline/models/prior/store.py
+      - pipeline/models/prior/unembedding.py
+      - pipeline/numerics/matmul.py
+      - pipeline/numerics/precision.py
+      - pipeline/numerics/split_attention.py
+      - pipeline/numerics/winograd.py
+      - pipeline/overlap/alignment.py
+      - pipeline/overlap/calibration.py
+      - pipeline/overlap/matcher.py
+      - pipeline/overlap/nearest.py
+      - pipeline/overlap/planting.py
+      - pipeline/overlap/search.py
       - pipeline/report/html.py
       - pipeline/report/pairs.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
       - pipeline/sampling/fingerprints.py
       - pipeline/sampling/reranking.py
       - pipeline/sampling/store.py
-      - pipeline/seeds.py
-      - pipeline/stage.py
-      - pipeline/weights.py
-      - pipeline/workspace.py
+      - pipeline/sources/base.py
+      - pipeline/sources/colour_names.py
+      - pipeline/sources/columns.py
+      - pipeline/sources/cub.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/delimited.py
+      - pipeline/sources/demo.py
+      - pipeline/sources/detect.py
+      - pipeline/sources/downloaded.py
+      - pipeline/sources/folder.py
+      - pipeline/sources/jpeg.py
+      - pipeline/sources/json_rows.py
+      - pipeline/sources/paths.py
+      - pipeline/sources/pictures.py
+      - pipeline/sources/repaint.py
+      - pipeline/sources/spill.py
+      - pipeline/sources/table.py
+      - pipeline/sources/text.py
+      - pipeline/sources/webdataset.py
     params:
       - seed
       - evaluate
@@ -885,19 +885,19 @@ stages:
       - pipeline/config/evaluate.py
       - pipeline/config/load.py
       - pipeline/config/prepare_evaluation.py
-      - pipeline/data/decode.py
-      - pipeline/data/jpeg.py
+      - pipeline/core/files.py
+      - pipeline/core/world.py
       - pipeline/data/shards.py
-      - pipeline/distributed/world.py
       - pipeline/evaluation/results.py
-      - pipeline/files.py
       - pipeline/report/charts.py
       - pipeline/report/curves.py
       - pipeline/report/html.py
       - pipeline/report/page.py
       - pipeline/report/sweeps.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
+      - pipeline/sources/decode.py
+      - pipeline/sources/jpeg.py
     outs:
       - outputs/report
   record_run:
@@ -918,16 +918,16 @@ stages:
       - pipeline/config/rerank.py
       - pipeline/config/sample.py
       - pipeline/config/schema.py
+      - pipeline/config/shape.py
       - pipeline/config/tokenize_images.py
       - pipeline/config/train_bpe.py
       - pipeline/config/train_clip.py
       - pipeline/config/train_dvae.py
       - pipeline/config/train_prior.py
-      - pipeline/distributed/world.py
-      - pipeline/files.py
-      - pipeline/prior/shape.py
-      - pipeline/stage.py
-      - pipeline/workspace.py
+      - pipeline/core/files.py
+      - pipeline/core/world.py
+      - pipeline/runner/stage.py
+      - pipeline/runner/workspace.py
     params:
       - params.yaml:
     outs:

@@ -14,11 +14,11 @@ import torch
 
 import tessera
 from pipeline.config.prepare_evaluation import HELD_OUT
+from pipeline.core.errors import TesseraError, user_errors
+from pipeline.core.images import grid, to_tensor
 from pipeline.data.augment import centre_crop
+from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import SPLITS, Split
-from pipeline.errors import TesseraError, user_errors
-from pipeline.evaluation.sets import EvaluationSet
-from pipeline.images import grid, to_tensor
 from pipeline.sampling import store
 from pipeline.sampling.reranking import sweep_sizes
 

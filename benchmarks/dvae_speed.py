@@ -16,8 +16,8 @@ import dall_e
 import torch
 import torch.nn.functional as F
 
-from pipeline.dvae.openai import load_openai_dvae
-from pipeline.runtime import keep_freed_memory
+from pipeline.models.dvae.openai import load_openai_dvae
+from pipeline.runner.runtime import keep_freed_memory
 
 
 @torch.no_grad()

@@ -21,8 +21,8 @@ from PIL import Image
 from ruamel.yaml import YAML
 
 from pipeline.config.load import overlay, read_yaml
-from pipeline.data.pool import cores
-from pipeline.files import read_json
+from pipeline.core.files import read_json
+from pipeline.filtering.pool import cores
 
 REPO = Path(__file__).resolve().parent.parent
 WORDS = (

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from pathlib import Path
 
-from pipeline.files import file_digest, files_under
+from pipeline.core.files import file_digest, files_under
 
 POLL_SECONDS = 0.01
 PATIENCE_SECONDS = 3600

@@ -13,14 +13,14 @@ from pathlib import Path
 import torch
 
 from pipeline.config.load import load_params
+from pipeline.core.errors import user_errors
+from pipeline.core.files import read_json
+from pipeline.core.images import to_tensor
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
-from pipeline.dvae.kmeans import kmeans, nearest_centres
-from pipeline.dvae.quality import psnr
-from pipeline.errors import user_errors
-from pipeline.files import read_json
-from pipeline.images import to_tensor
+from pipeline.models.dvae.kmeans import kmeans, nearest_centres
 from pipeline.training.dvae import dvae_shape
+from pipeline.training.validation.dvae import psnr
 
 MAX_ITERATIONS = 1000
 

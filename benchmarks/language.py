@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from pipeline.data.filters.language import foreign_language
-from pipeline.data.sources.demo import Demo
+from pipeline.filtering.language import foreign_language
+from pipeline.sources.demo import Demo
 
 METHODS = ("cld3+wordfreq", "cld3")
 

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageEnhance, ImageOps
 
-from pipeline.evaluation.pictures import decoded, open_images
+from pipeline.sources.pictures import decoded, open_images
 from tessera.cli import main as tessera
 
 Edit = Callable[[Image.Image, np.random.Generator], Image.Image]

@@ -20,14 +20,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pipeline.config.load import parse_params
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.world import World
 from pipeline.distributed.exchange import Verdict
 from pipeline.distributed.mesh import Mesh, build_mesh
 from pipeline.distributed.plan import Plan
-from pipeline.distributed.world import World
-from pipeline.prior.attention import blocked_attention
-from pipeline.prior.model import Batch, initial_weights
-from pipeline.prior.shape import PriorShape
+from pipeline.models.prior.attention import blocked_attention
+from pipeline.models.prior.model import Batch, initial_weights
 from pipeline.training.prior_update import PriorUpdater
 from tessera.template import profile_content
 
@@ -87,11 +87,11 @@ def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str
         patch.object(torch.UntypedStorage, "resize_", resize_and_note),
         # Fake tensors are weakly referenced, which would stop `to_empty` from swapping them.
         patch("weakref.getweakrefs", return_value=[]),
-        patch("pipeline.prior.resblocks.product", _as_on_a_gpu),
-        patch("pipeline.prior.attention.product", _as_on_a_gpu),
+        patch("pipeline.models.prior.resblocks.product", _as_on_a_gpu),
+        patch("pipeline.models.prior.attention.product", _as_on_a_gpu),
         # Paths that only a processor takes.
-        patch("pipeline.prior.attention.split_attention", blocked_attention),
-        patch("pipeline.products.mkl_is_faster", return_value=True),
+        patch("pipeline.models.prior.attention.split_attention", blocked_attention),
+        patch("pipeline.numerics.matmul.mkl_is_faster", return_value=True),
         patch("pipeline.numerics.adamw.AdamW._stays_under_clip", return_value=False),
     ):
         updater = PriorUpdater(shape, params, mesh, 0)

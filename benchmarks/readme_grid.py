@@ -9,8 +9,8 @@ from pathlib import Path
 
 from PIL import Image, ImageDraw, ImageFont
 
-from pipeline.errors import user_errors
-from pipeline.files import read_json
+from pipeline.core.errors import user_errors
+from pipeline.core.files import read_json
 
 SETS = {"showcase": "Showcase", "composition": "Captions held out of training"}
 ZOOM, LABEL_WIDTH, TITLE_HEIGHT, SHOWN = 2, 150, 30, 5

@@ -13,11 +13,11 @@ from dataclasses import replace
 import torch
 
 from benchmarks.peers import import_dalle_pytorch
+from pipeline.config.shape import PriorShape
 from pipeline.data.bpe import Bpe
-from pipeline.precision import resolve_precision
-from pipeline.prior.model import Prior, new_prior
-from pipeline.prior.sampler import Decoder, Sampling
-from pipeline.prior.shape import PriorShape
+from pipeline.models.prior.model import Prior, new_prior
+from pipeline.models.prior.sampler import Decoder, Sampling
+from pipeline.numerics.precision import resolve_precision
 from pipeline.sampling.candidates import Drawer, Prompt
 
 CANDIDATES = 32

@@ -16,7 +16,7 @@ from unittest import mock
 import torch
 from pytorch_fid import inception
 
-from pipeline.evaluation.pretrained import INCEPTION_URL
+from pipeline.features.pretrained import INCEPTION_URL
 
 
 def write_random_inception(path: Path, seed: int = 0) -> None:

@@ -15,12 +15,12 @@ from typing import Any
 
 import torch
 
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import Compression, TrainPriorParams
+from pipeline.core.world import World, join_world
 from pipeline.distributed.mesh import build_mesh
 from pipeline.distributed.plan import Plan
-from pipeline.distributed.world import World, join_world
-from pipeline.prior.model import Batch, initial_weights, make_batch, new_prior
-from pipeline.prior.shape import PriorShape
+from pipeline.models.prior.model import Batch, initial_weights, make_batch, new_prior
 from pipeline.training.prior_update import PriorUpdater
 
 SHAPE = PriorShape(128, 8, 64, grid=4, width=256, layers=12, heads=4, kernel=3)

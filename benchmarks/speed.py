@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
-from pipeline.files import write_json
-from pipeline.precision import resolve_precision
+from pipeline.core.files import write_json
+from pipeline.numerics.precision import resolve_precision
 
 RESULTS = Path(__file__).with_name("results.json")
 TARGETS = {

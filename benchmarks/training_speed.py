@@ -13,16 +13,16 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.peers import import_dalle_pytorch
+from pipeline.config.shape import PAD, PriorShape
 from pipeline.config.train_prior import Compression, TrainPriorParams
+from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh
-from pipeline.distributed.world import World
-from pipeline.precision import autocast, resolve_precision
-from pipeline.prior.attention import as_bias, attend
-from pipeline.prior.masks import Mask
-from pipeline.prior.model import initial_weights, make_batch
-from pipeline.prior.shape import PAD, PriorShape
-from pipeline.products import linear
-from pipeline.runtime import keep_freed_memory
+from pipeline.models.prior.attention import as_bias, attend
+from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.model import initial_weights, make_batch
+from pipeline.numerics.matmul import linear
+from pipeline.numerics.precision import autocast, resolve_precision
+from pipeline.runner.runtime import keep_freed_memory
 from pipeline.training.prior_update import PriorUpdater
 
 BATCH, WORDS, CPU = 4, 20, torch.device("cpu")

@@ -4,7 +4,7 @@ The output never changes, so checking again reruns no other stage.
 """
 
 from pipeline.evaluation.preflight import check_evaluation
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

@@ -1,7 +1,7 @@
 """FID, IS, KID and CLIP score against blur and against N, with and without the overlap."""
 
 from pipeline.evaluation.evaluate_sets import Evaluation
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

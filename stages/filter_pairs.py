@@ -1,11 +1,11 @@
 """Filter the captioned images (the paper's Appendix C), split them, and write them as shards."""
 
-from pipeline.data.filtering import filter_shards
-from pipeline.data.filters.judge import Judge
-from pipeline.data.gathering import gather, metrics_of
-from pipeline.data.sources.detect import open_sources
-from pipeline.data.watch import watch
-from pipeline.stage import Stage, run
+from pipeline.filtering.gathering import gather, metrics_of
+from pipeline.filtering.judge import Judge
+from pipeline.filtering.workers import filter_shards
+from pipeline.runner.stage import Stage, run
+from pipeline.sources.detect import open_sources
+from pipeline.sources.watch import watch
 
 
 def main(stage: Stage) -> None:

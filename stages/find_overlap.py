@@ -2,9 +2,9 @@
 
 from pipeline.config.base import Training
 from pipeline.config.find_overlap import CONTRASTIVE
-from pipeline.evaluation.matcher import save_matcher
 from pipeline.evaluation.overlap_sets import SEARCH_KEYS, find_overlap
-from pipeline.stage import Stage, run
+from pipeline.overlap.matcher import save_matcher
+from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
 from pipeline.training.matcher import MatcherTask, split_pools
 

@@ -1,9 +1,9 @@
 """Point the links that later stages depend on at the files that params name as sources."""
 
-from pipeline.data.sources.detect import open_sources
-from pipeline.data.watch import record_source, watch
-from pipeline.evaluation.watching import watch_evaluation
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
+from pipeline.sources.detect import open_sources
+from pipeline.sources.watch import record_source, watch
+from pipeline.sources.watching import watch_evaluation
 
 
 def main(stage: Stage) -> None:

@@ -2,7 +2,7 @@
 
 from pipeline.data.shards import Split
 from pipeline.evaluation.preparation import prepare_sets
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

@@ -1,6 +1,6 @@
 """Complete the pipeline's row in MLflow, with the stages that DVC skipped or restored."""
 
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

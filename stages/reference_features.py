@@ -1,7 +1,7 @@
 """Extract the reference images' features, which DVC then keeps for every model that is scored."""
 
 from pipeline.evaluation.references import extract_references
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

@@ -1,8 +1,8 @@
 """Write the run's results as one self-contained page."""
 
-from pipeline.files import atomic
+from pipeline.core.files import atomic
 from pipeline.report.page import report_page
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

@@ -1,7 +1,7 @@
 """Score every candidate with the contrastive model, and keep the best of each caption."""
 
+from pipeline.runner.stage import Stage, run
 from pipeline.sampling.rerank_sets import rerank_sets
-from pipeline.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

@@ -1,9 +1,9 @@
 """Draw candidate images, as codes, for the evaluation captions and the showcase."""
 
+from pipeline.data.evaluation_sets import read_captions, set_names
 from pipeline.data.shards import read_description
-from pipeline.evaluation.sets import read_captions, set_names
+from pipeline.runner.stage import Stage, run
 from pipeline.sampling.sample_sets import sample_sets
-from pipeline.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

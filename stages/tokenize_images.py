@@ -1,11 +1,11 @@
 """Encode the images with the trained dVAE."""
 
+from pipeline.core.files import link_or_copy
+from pipeline.core.weights import read_description
 from pipeline.data.tokens import write_index
-from pipeline.dvae.store import load_dvae
-from pipeline.dvae.tokenize import count_codes, tokenize_split
-from pipeline.files import link_or_copy
-from pipeline.stage import Stage, run
-from pipeline.weights import read_description
+from pipeline.models.dvae.store import load_dvae
+from pipeline.runner.stage import Stage, run
+from pipeline.sampling.tokenize import count_codes, tokenize_split
 
 
 def main(stage: Stage) -> None:

@@ -2,10 +2,10 @@
 
 from itertools import chain
 
+from pipeline.core.progress import progress
 from pipeline.data.bpe_training import caption_lengths, count_words, existing_bpe, learn_bpe
 from pipeline.data.shards import Split
-from pipeline.progress import progress
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:

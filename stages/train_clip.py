@@ -1,7 +1,7 @@
 """Make the contrastive model that ranks samples: fetch a pretrained one, or train a small one."""
 
-from pipeline.clip.store import save_reranker
-from pipeline.stage import Stage, run
+from pipeline.models.clip.store import save_reranker
+from pipeline.runner.stage import Stage, run
 from pipeline.training.clip import make_reranker
 
 

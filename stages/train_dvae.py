@@ -1,7 +1,7 @@
 """Train the discrete VAE that turns images into grids of codes."""
 
-from pipeline.dvae.store import save_dvae
-from pipeline.stage import Stage, run
+from pipeline.models.dvae.store import save_dvae
+from pipeline.runner.stage import Stage, run
 from pipeline.training.dvae import DvaeTask, initial_dvae
 from pipeline.training.loop import train
 

@@ -1,7 +1,7 @@
 """Train the transformer that models text and image tokens as one stream."""
 
 from pipeline.data.bpe import Bpe
-from pipeline.stage import Stage, run
+from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
 from pipeline.training.prior import PriorTask
 

@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pipeline.errors import TesseraError
-    from pipeline.sampling.model import Model, Sample, load
+    from pipeline.api.model import Model, Sample, load
+    from pipeline.core.errors import TesseraError
 
 __all__ = ["Model", "Sample", "TesseraError", "load"]
 
@@ -14,7 +14,7 @@ def __getattr__(name: str) -> Any:
     """Import torch on first use, so that the command line starts at once."""
     if name not in __all__:
         raise AttributeError(f"module 'tessera' has no attribute {name!r}")
-    module = "pipeline.errors" if name == "TesseraError" else "pipeline.sampling.model"
+    module = "pipeline.core.errors" if name == "TesseraError" else "pipeline.api.model"
     return getattr(importlib.import_module(module), name)
 
 

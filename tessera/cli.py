@@ -24,7 +24,9 @@ COMMANDS = {
 
 def _prefer_the_projects_code() -> None:
     """A project's models were made by its own copy of pipeline/, which may have been edited."""
-    if all(Path(name).is_file() for name in ("dvc.yaml", "params.yaml", "pipeline/stage.py")):
+    if all(
+        Path(name).is_file() for name in ("dvc.yaml", "params.yaml", "pipeline/runner/stage.py")
+    ):
         sys.path.insert(0, str(Path.cwd()))
 
 
@@ -34,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         _prefer_the_projects_code()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a caption's characters
         sys.stdout.reconfigure(errors="backslashreplace")
-    from pipeline.errors import user_errors
+    from pipeline.core.errors import user_errors
 
     parser = argparse.ArgumentParser(
         prog="tessera", description="Zero-shot text-to-image generation as a DVC pipeline."

@@ -11,7 +11,7 @@ from typing import Any
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 
 WIDTH = 100
 

@@ -12,8 +12,8 @@ from ruamel.yaml import YAML
 
 from pipeline.config.load import overlay, parse_params, read_yaml
 from pipeline.config.profiles import demo_file, read_profile
-from pipeline.distributed.world import World
-from pipeline.stage import open_stage
+from pipeline.core.world import World
+from pipeline.runner.stage import open_stage
 from tests.commands import user_environment
 
 REPO = Path(__file__).parent.parent

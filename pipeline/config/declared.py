@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 
 
 class DeclaredParams:

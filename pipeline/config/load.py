@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
 from pipeline.config.base import UnknownKey
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 
 if TYPE_CHECKING:
     from pipeline.config.schema import Params

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config.load import overlay, read_yaml
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 
 DEMO = "demo"
 

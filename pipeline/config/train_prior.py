@@ -15,7 +15,7 @@ from pipeline.config.base import (
     Share,
     Training,
 )
-from pipeline.prior.shape import PriorShape
+from pipeline.config.shape import PriorShape
 
 
 class PlateauParams(Section):

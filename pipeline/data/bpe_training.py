@@ -8,8 +8,8 @@ from pathlib import Path
 
 from tokenizers import Tokenizer, models, trainers
 
+from pipeline.core.errors import TesseraError
 from pipeline.data.bpe import BYTES, FILE, Bpe, split_words
-from pipeline.errors import TesseraError
 
 # The trainer merges characters, so each byte is shown to it as one.
 LETTERS = [chr(0x100 + byte) for byte in range(BYTES)]

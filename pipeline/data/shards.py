@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from pipeline.data.decode import decode_image
-from pipeline.errors import TesseraError
-from pipeline.files import read_versioned
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import read_versioned
+from pipeline.sources.decode import decode_image
 
 SPLITS = ("train", "val", "test")
 DESCRIPTION, INDEX_FILE, VERDICTS_FILE = "description.json", "index.bin", "verdicts.parquet"

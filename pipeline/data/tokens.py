@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline import files
-from pipeline.errors import TesseraError
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
 
 INDEX = "tokens.json"
 VERSION = 1

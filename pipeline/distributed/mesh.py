@@ -7,7 +7,7 @@ from typing import Any
 import torch.distributed as dist
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 
-from pipeline.distributed.world import World
+from pipeline.core.world import World
 
 
 @dataclass(frozen=True)

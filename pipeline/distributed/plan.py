@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import torch
 
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.world import World
 from pipeline.distributed.sharding import TABLES
-from pipeline.distributed.world import World
-from pipeline.prior.masks import Mask
-from pipeline.prior.model import Prior
-from pipeline.prior.shape import PriorShape
+from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.model import Prior
 
 # Width-sized values that autograd keeps for each token of an attention and an MLP resblock.
 KEPT_PER_LAYER = 20

@@ -7,10 +7,10 @@ import torch
 import torch.distributed as dist
 
 from pipeline.config.train_prior import Compression
+from pipeline.core.seeds import derive_seed
 from pipeline.distributed.mesh import Mesh
 from pipeline.distributed.reduction import Reducer, all_reduce_169
 from pipeline.numerics.formats import SIGNED
-from pipeline.seeds import derive_seed
 
 
 def orthogonalize(p: torch.Tensor, epsilon: float) -> torch.Tensor:

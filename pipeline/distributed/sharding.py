@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from pipeline.config.shape import PriorShape
 from pipeline.distributed.mesh import Mesh
-from pipeline.prior.model import Prior
-from pipeline.prior.shape import PriorShape
+from pipeline.models.prior.model import Prior
 
 # With the matrices, these are all but 0.05% of the paper's model. Every rank holds the rest whole.
 TABLES = ("embedding.words", "embedding.codes", "text_head.weight", "image_head.weight")

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import torch
 
 from pipeline.config.evaluate import Judge
-from pipeline.errors import TesseraError
-from pipeline.evaluation.extraction import Reader
-from pipeline.evaluation.streams import Batch
+from pipeline.core.errors import TesseraError
+from pipeline.features.extraction import Reader
+from pipeline.features.streams import Batch
 
 if TYPE_CHECKING:
-    from pipeline.clip.reranker import Reranker
+    from pipeline.models.clip.reranker import Reranker
 
 CLIP = "clip"
 
@@ -24,7 +24,7 @@ def judge_name(judge: Judge | None) -> str:
 
 
 def load_judge(judge: Judge, key: str) -> "Reranker":
-    from pipeline.clip.pretrained import load_pretrained
+    from pipeline.models.clip.pretrained import load_pretrained
 
     try:
         return load_pretrained(judge.model, judge.pretrained)

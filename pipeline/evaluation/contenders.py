@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from pipeline.core.seeds import generator
+from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
-from pipeline.dvae.model import DiscreteVAE
-from pipeline.evaluation.sets import EvaluationSet
-from pipeline.evaluation.streams import Batch, Shard, row_shards, split_batch
+from pipeline.features.streams import Batch, Shard, row_shards, split_batch
+from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.sampling.store import Samples
-from pipeline.seeds import generator
 
 
 @dataclass(frozen=True)

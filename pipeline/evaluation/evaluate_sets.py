@@ -7,30 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.clip.store import load_reranker
 from pipeline.config.evaluate import REAL, RECONSTRUCTIONS, SAMPLES, Baseline, EvaluateParams
 from pipeline.config.prepare_evaluation import HELD_OUT
+from pipeline.core.errors import TesseraError
+from pipeline.core.progress import progress
+from pipeline.core.seeds import generator
+from pipeline.data.evaluation_sets import EvaluationSet, set_names
 from pipeline.data.shards import Split
-from pipeline.dvae.store import load_dvae
-from pipeline.errors import TesseraError
 from pipeline.evaluation import frechet, results
 from pipeline.evaluation.clip_score import CLIP, clip_reader, judge_name, load_judge
 from pipeline.evaluation.contenders import Contenders
-from pipeline.evaluation.extraction import Vectors, extract
-from pipeline.evaluation.features import blur_key
 from pipeline.evaluation.gallery import make_gallery
 from pipeline.evaluation.overlap_sets import load_finder, read_overlap
-from pipeline.evaluation.pictures import open_images, stamp, warn_of_unreadable
 from pipeline.evaluation.references import read_references, stage_extractor
 from pipeline.evaluation.scores import Protocol, announce, overlap_warnings, size_warnings
-from pipeline.evaluation.sets import EvaluationSet, set_names
-from pipeline.evaluation.streams import Shard, source_shards
-from pipeline.progress import progress
+from pipeline.features.extraction import Vectors, extract
+from pipeline.features.extractors import blur_key
+from pipeline.features.streams import Shard, source_shards
+from pipeline.models.clip.store import load_reranker
+from pipeline.models.dvae.store import load_dvae
+from pipeline.runner.stage import Stage
 from pipeline.sampling.fingerprints import check_dvae
 from pipeline.sampling.reranking import sweep_sizes
 from pipeline.sampling.store import Samples, read_scores
-from pipeline.seeds import generator
-from pipeline.stage import Stage
+from pipeline.sources.pictures import open_images, stamp, warn_of_unreadable
 
 
 @dataclass(frozen=True)

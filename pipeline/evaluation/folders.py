@@ -11,21 +11,21 @@ import torch
 from PIL import Image
 
 from pipeline.config.find_overlap import FindOverlapParams
+from pipeline.core.errors import TesseraError
+from pipeline.core.seeds import generator
+from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
-from pipeline.data.sources.base import Item
-from pipeline.distributed.world import World
-from pipeline.errors import TesseraError
 from pipeline.evaluation import frechet
-from pipeline.evaluation.calibration import Calibration, calibrate, planted_rows
 from pipeline.evaluation.clip_score import CLIP
-from pipeline.evaluation.extraction import Reader, Vectors, extract
-from pipeline.evaluation.features import Extractor, blur_key
-from pipeline.evaluation.overlap import Embedder, Finder, Matches, index_readers
-from pipeline.evaluation.pictures import decoded, warn_of_unreadable
 from pipeline.evaluation.scores import Protocol, Reference, overlap_warnings, size_warnings
-from pipeline.evaluation.streams import source_shards
+from pipeline.features.extraction import Reader, Vectors, extract
+from pipeline.features.extractors import Extractor, blur_key
+from pipeline.features.streams import source_shards
+from pipeline.overlap.calibration import Calibration, calibrate, planted_rows
+from pipeline.overlap.nearest import Embedder, Finder, Matches, index_readers
 from pipeline.report.pairs import Pair, Section, shown_ranks
-from pipeline.seeds import generator
+from pipeline.sources.base import Item
+from pipeline.sources.pictures import decoded, warn_of_unreadable
 
 BATCH_SIZE = 64
 SEARCH_SIDE = 128  # images are searched, planted and shown at this size

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pipeline import files
-from pipeline.errors import TesseraError
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
 
 BATCH = 2048
 EPSILON = torch.finfo(torch.float64).eps

@@ -6,15 +6,15 @@ from typing import Any
 
 from PIL import Image
 
+from pipeline.core.images import to_pil
 from pipeline.data.augment import centre_crop
+from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
-from pipeline.data.splitting import comparable
 from pipeline.evaluation.contenders import Contenders
-from pipeline.evaluation.overlap import Finder
-from pipeline.evaluation.sets import EvaluationSet
-from pipeline.images import to_pil
+from pipeline.filtering.splitting import comparable
+from pipeline.overlap.nearest import Finder
+from pipeline.runner.stage import Stage
 from pipeline.sampling.store import Samples, best_first, read_scores, sampled_sets
-from pipeline.stage import Stage
 
 FOLDER = "gallery"
 SAMPLES_A_CAPTION = 4

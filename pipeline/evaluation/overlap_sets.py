@@ -8,27 +8,27 @@ import numpy as np
 import torch
 from PIL import Image
 
-from pipeline import files
 from pipeline.config.find_overlap import CONTRASTIVE, FindOverlapParams
+from pipeline.core import files
+from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
+from pipeline.data.evaluation_sets import EvaluationSet, set_names
 from pipeline.data.shards import Split
-from pipeline.distributed.world import World
-from pipeline.evaluation.calibration import BATCH_SIZE, calibrate
-from pipeline.evaluation.extraction import Vectors, extract, publish
-from pipeline.evaluation.features import load_extractor
-from pipeline.evaluation.matcher import load_matcher
-from pipeline.evaluation.overlap import (
+from pipeline.evaluation.scores import announce
+from pipeline.features.extraction import Vectors, extract, publish
+from pipeline.features.extractors import load_extractor
+from pipeline.features.streams import reference_shards, row_shards, split_batch
+from pipeline.overlap.calibration import BATCH_SIZE, calibrate
+from pipeline.overlap.matcher import load_matcher
+from pipeline.overlap.nearest import (
     Embedder,
     Finder,
     Matches,
     PretrainedEmbedder,
     index_readers,
 )
-from pipeline.evaluation.scores import announce
-from pipeline.evaluation.sets import EvaluationSet, set_names
-from pipeline.evaluation.streams import reference_shards, row_shards, split_batch
 from pipeline.report.pairs import Pair, Section, pairs_page, shown_ranks
-from pipeline.stage import Stage, output_fingerprint
+from pipeline.runner.stage import Stage, output_fingerprint
 
 DESCRIPTION, PAGE = "overlap.json", "pairs.html"
 KIND, VERSION = "overlap", 1

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from pipeline.config.evaluate import INCEPTION, EvaluateParams
 from pipeline.config.find_overlap import CONTRASTIVE
 from pipeline.config.prepare_evaluation import HELD_OUT
-from pipeline.errors import TesseraError
-from pipeline.evaluation.pretrained import find_weights
+from pipeline.core.errors import TesseraError
+from pipeline.features.pretrained import find_weights
 
 if TYPE_CHECKING:
     from pipeline.config.schema import Params
@@ -34,7 +34,7 @@ def _check_weights(model: str, given: str | None, size: int | None, key: str) ->
     if given is not None:  # a download is the right file; a given one may be any
         import torch
 
-        from pipeline.evaluation.features import load_extractor
+        from pipeline.features.extractors import load_extractor
 
         load_extractor(model, given, size, torch.device("cpu"), key)
 
@@ -47,7 +47,7 @@ def check_search(search: str, key: str) -> None:
 def _check_clips(params: "Params") -> None:
     """Only open_clip knows where its weights are, so these two cost its import."""
     if params.train_clip.pretrained is not None:
-        from pipeline.clip.pretrained import load_pretrained
+        from pipeline.models.clip.pretrained import load_pretrained
 
         load_pretrained(params.train_clip.model, params.train_clip.pretrained)
     if params.evaluate.clip is not None:
@@ -78,8 +78,8 @@ def _check_sets(params: "Params") -> None:
 def _check_statistics(params: EvaluateParams) -> None:
     import torch
 
-    from pipeline.evaluation.features import load_extractor
     from pipeline.evaluation.frechet import check_dimensions, read_statistics
+    from pipeline.features.extractors import load_extractor
 
     cpu, size = torch.device("cpu"), params.feature_size
     extractor = load_extractor(params.features, params.weights, size, cpu, "evaluate.weights")

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.arrays import write_array
 from pipeline.config.prepare_evaluation import HELD_OUT, ExternalSet, PrepareEvaluationParams
+from pipeline.core.arrays import write_array
+from pipeline.core.errors import TesseraError
+from pipeline.core.progress import progress
+from pipeline.core.seeds import generator
+from pipeline.data import evaluation_sets as sets
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
-from pipeline.data.sources.base import batched
-from pipeline.errors import TesseraError
-from pipeline.evaluation import sets
-from pipeline.evaluation.pictures import Picture, decoded, open_images, warn_of_unreadable
-from pipeline.progress import progress
-from pipeline.seeds import generator
+from pipeline.sources.base import batched
+from pipeline.sources.pictures import Picture, decoded, open_images, warn_of_unreadable
 
 
 def draw_captions(

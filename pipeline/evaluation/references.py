@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline import files
-from pipeline.errors import TesseraError
-from pipeline.evaluation.extraction import Vectors, extract, publish
-from pipeline.evaluation.features import Extractor, load_extractor
-from pipeline.evaluation.sets import EvaluationSet, set_names
-from pipeline.evaluation.streams import reference_shards
-from pipeline.stage import Stage
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
+from pipeline.data.evaluation_sets import EvaluationSet, set_names
+from pipeline.features.extraction import Vectors, extract, publish
+from pipeline.features.extractors import Extractor, load_extractor
+from pipeline.features.streams import reference_shards
+from pipeline.runner.stage import Stage
 
 if TYPE_CHECKING:
     from pipeline.config.evaluate import EvaluateParams

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pipeline import files
 from pipeline.config.evaluate import SAMPLES
+from pipeline.core import files
 
 RESULTS, TABLE = "results.json", "scores.csv"
 KIND, VERSION = "evaluation", 1

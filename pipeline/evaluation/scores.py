@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from pipeline.errors import warn
-from pipeline.evaluation.features import Network
+from pipeline.core.errors import warn
+from pipeline.core.seeds import generator
 from pipeline.evaluation.frechet import Gaussian, fit, frechet_distance
 from pipeline.evaluation.inception_score import inception_score
 from pipeline.evaluation.kernel_distance import kernel_distance
-from pipeline.seeds import generator
+from pipeline.features.extractors import Network
 
 Figures = dict[str, Any]
 

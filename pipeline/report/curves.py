@@ -3,7 +3,7 @@
 import csv
 from pathlib import Path
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 from pipeline.report.charts import Chart, Line, draw
 
 CURVES = (

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from pipeline import files
 from pipeline.config.evaluate import INCEPTION
+from pipeline.core import files
 from pipeline.data.shards import read_description
 from pipeline.evaluation.results import blur_rows, models_of, read_results
 from pipeline.report.curves import curve_charts

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from pipeline.core.errors import TesseraError
+from pipeline.core.seeds import generator
 from pipeline.data.bpe import Bpe
-from pipeline.errors import TesseraError
-from pipeline.prior.model import Prior
-from pipeline.prior.sampler import Sampling, sample_codes
-from pipeline.seeds import generator
+from pipeline.models.prior.model import Prior
+from pipeline.models.prior.sampler import Sampling, sample_codes
 
 
 @dataclass(frozen=True)

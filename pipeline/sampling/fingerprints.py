@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from pipeline.core.errors import TesseraError
+from pipeline.core.weights import read_description
 from pipeline.data.bpe import Bpe
-from pipeline.errors import TesseraError
-from pipeline.prior.store import describe_prior
-from pipeline.weights import read_description
+from pipeline.models.prior.store import describe_prior
 
 
 def _require(user: str, part: str, wanted: str, folder: Path, found: str) -> None:

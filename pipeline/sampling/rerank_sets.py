@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from pipeline import files
-from pipeline.arrays import read_array, write_array
-from pipeline.clip.store import load_reranker
 from pipeline.config.rerank import RerankParams
-from pipeline.dvae.store import load_dvae
-from pipeline.images import grid, to_pil
-from pipeline.precision import resolve_precision
+from pipeline.core import files
+from pipeline.core.arrays import read_array, write_array
+from pipeline.core.images import grid, to_pil
+from pipeline.core.weights import read_description
+from pipeline.models.clip.store import load_reranker
+from pipeline.models.dvae.store import load_dvae
+from pipeline.numerics.precision import resolve_precision
+from pipeline.runner.stage import Stage
 from pipeline.sampling import store
 from pipeline.sampling.fingerprints import check_dvae
 from pipeline.sampling.reranking import Scorer, best_score_by_size
 from pipeline.sampling.shards import scratch_path, unfinished_shards
-from pipeline.stage import Stage
-from pipeline.weights import read_description
 
 SHEET_ROWS = 32
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from pipeline.clip.reranker import Reranker
-from pipeline.dvae.model import DiscreteVAE
-from pipeline.precision import autocast
+from pipeline.models.clip.reranker import Reranker
+from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.numerics.precision import autocast
 
 
 @dataclass(frozen=True)

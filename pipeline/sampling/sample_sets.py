@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline import files
-from pipeline.arrays import write_array
 from pipeline.config.sample import SampleParams
+from pipeline.core import files
+from pipeline.core.arrays import write_array
+from pipeline.core.errors import warn
 from pipeline.data.bpe import Bpe
-from pipeline.errors import warn
-from pipeline.precision import resolve_precision
-from pipeline.prior.sampler import Sampling
-from pipeline.prior.store import describe_prior, load_prior
+from pipeline.models.prior.sampler import Sampling
+from pipeline.models.prior.store import describe_prior, load_prior
+from pipeline.numerics.precision import resolve_precision
+from pipeline.runner.stage import Stage
 from pipeline.sampling import store
 from pipeline.sampling.candidates import Drawer, captions_per_batch, check_guidance, prompts_for
 from pipeline.sampling.fingerprints import check_bpe
 from pipeline.sampling.shards import scratch_path, unfinished_shards
-from pipeline.stage import Stage
 
 BATCHES_PER_SHARD = 2
 

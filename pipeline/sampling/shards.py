@@ -7,8 +7,8 @@ ranks, and a shard found in the scratch folder is not made again.
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from pipeline.distributed.world import World
-from pipeline.progress import progress
+from pipeline.core.progress import progress
+from pipeline.core.world import World
 from pipeline.sampling.store import SetLayout
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pipeline import files
-from pipeline.arrays import read_array, write_array
+from pipeline.core import files
+from pipeline.core.arrays import read_array, write_array
 
 SETS = "sets.json"
 SAMPLES = "samples.json"

@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
-from pipeline.errors import TesseraError, is_disk_full
+from pipeline.core.errors import TesseraError, is_disk_full
 
 ANSWERS = "answers.db"
 VERSION = 1

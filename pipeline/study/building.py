@@ -10,12 +10,12 @@ from pathlib import Path
 
 from PIL import Image, ImageOps
 
-from pipeline import files
-from pipeline.data.sources.base import InFile, Item
-from pipeline.data.sources.detect import open_source
-from pipeline.errors import TesseraError, warn
-from pipeline.progress import progress
-from pipeline.seeds import derive_seed, generator
+from pipeline.core import files
+from pipeline.core.errors import TesseraError, warn
+from pipeline.core.progress import progress
+from pipeline.core.seeds import derive_seed, generator
+from pipeline.sources.base import InFile, Item
+from pipeline.sources.detect import open_source
 from pipeline.study.design import SIDES, STUDY, Study, Task
 
 GENERATED = "samples.jsonl"

@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from pipeline import files
-from pipeline.errors import TesseraError
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
 
 STUDY = "study.json"
 VERSION = 1

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
-from pipeline import files
+from pipeline.core import files
 from pipeline.study.answers import Answer
 from pipeline.study.design import QUESTIONS, Study
 from pipeline.study.screening import counted_answers, screen

@@ -8,7 +8,7 @@ from pathlib import Path
 from flask import Flask, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
-from pipeline.seeds import derive_seed
+from pipeline.core.seeds import derive_seed
 from pipeline.study.answers import Answer, Answers, open_answers, rater_name
 from pipeline.study.design import QUESTIONS, SIDES, Study, Task, load_study
 from pipeline.study.screening import counted_answers

@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 
 import jinja2
 
-from pipeline import files
-from pipeline.errors import TesseraError
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
 from pipeline.study.answers import Answer, open_answers, rater_name
 from pipeline.study.design import QUESTIONS, SIDES, Study
 from pipeline.study.screening import counted_answers

@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from pipeline.errors import warn
+from pipeline.core.errors import warn
 
 PATIENCE_SECONDS = 300
 KEPT = "The metrics are kept in mlflow/journal/; the next run or `tessera ui` sends them."

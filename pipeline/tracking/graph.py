@@ -9,11 +9,12 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
 
-from pipeline import files
 from pipeline.config.load import flatten, load_params, read_yaml
-from pipeline.declarations import CODE
-from pipeline.errors import TesseraError
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
 from pipeline.tracking.journal import FINISHED, Journal
+
+CODE = ("stages/", "pipeline/")
 
 
 @dataclass(frozen=True)

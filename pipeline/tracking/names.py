@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from pipeline.files import fingerprint
+from pipeline.core.files import fingerprint
 
 LONGEST_KEY = 250
 LONGEST_VALUE = 6000

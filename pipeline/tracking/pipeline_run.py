@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from pipeline import files
+from pipeline.core import files
 from pipeline.tracking.graph import Outcome, StageGraph
 from pipeline.tracking.journal import FINISHED, PIPELINE, RUNNING, Header, Journal, Record
 from pipeline.tracking.processes import find_dvc, identify, requested_stages

@@ -9,8 +9,8 @@ from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
-from pipeline import files
-from pipeline.errors import TesseraError, warn
+from pipeline.core import files
+from pipeline.core.errors import TesseraError, warn
 from pipeline.tracking.courier import KEPT
 from pipeline.tracking.journal import PIPELINE, RUNNING, Journal, Record, destination
 from pipeline.tracking.names import LONGEST_KEY, numbers, safe_key, safe_text

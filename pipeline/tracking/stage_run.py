@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pipeline import files
-from pipeline.errors import TesseraError, warn
+from pipeline.core import files
+from pipeline.core.errors import TesseraError, warn
 from pipeline.tracking.courier import Courier
 from pipeline.tracking.graph import StageGraph
 from pipeline.tracking.journal import FAILED, FINISHED, KILLED, Header, Journal, Record

@@ -13,8 +13,8 @@ from urllib.parse import quote
 
 from filelock import FileLock
 
-from pipeline import files
-from pipeline.errors import TesseraError
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
 from pipeline.tracking.journal import store_folder
 
 if TYPE_CHECKING:

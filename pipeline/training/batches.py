@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.distributed.world import World
-from pipeline.seeds import derive_seed, generator
+from pipeline.core.seeds import derive_seed, generator
+from pipeline.core.world import World
 
 FEISTEL_ROUNDS = 6
 SHORT_WORDS, REDRAWS = 2, 50

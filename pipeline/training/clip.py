@@ -8,27 +8,27 @@ from typing import Any
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from pipeline.clip.contrastive import contrastive_loss
-from pipeline.clip.pretrained import load_pretrained
-from pipeline.clip.reranker import ClipShape, Reranker, clip_tokens
-from pipeline.clip.store import KIND, load_reranker
 from pipeline.config.train_clip import HEAD_WIDTH, TrainClipParams
+from pipeline.core.errors import TesseraError
+from pipeline.core.images import to_tensor
+from pipeline.core.seeds import derive_seed
+from pipeline.core.weights import read_description
+from pipeline.core.world import World
 from pipeline.data.augment import centre_crop, prior_view
 from pipeline.data.bpe import Bpe
 from pipeline.data.shards import Split
-from pipeline.distributed.world import World
-from pipeline.errors import TesseraError
-from pipeline.images import to_tensor
-from pipeline.precision import autocast, resolve_precision
-from pipeline.seeds import derive_seed
-from pipeline.stage import Stage
+from pipeline.models.clip.contrastive import contrastive_loss
+from pipeline.models.clip.pretrained import load_pretrained
+from pipeline.models.clip.reranker import ClipShape, Reranker, clip_tokens
+from pipeline.models.clip.store import KIND, load_reranker
+from pipeline.numerics.precision import autocast, resolve_precision
+from pipeline.runner.stage import Stage
 from pipeline.training.batches import Order, draw_pair
-from pipeline.training.clip_quality import retrieval_quality
 from pipeline.training.data_parallel import DataParallelTask
 from pipeline.training.loop import train
 from pipeline.training.schedules import anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
-from pipeline.weights import read_description
+from pipeline.training.validation.clip import retrieval_quality
 
 FINAL_RATE_SHARE = 0.02  # above zero, so that an extended run still learns
 

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.optim.adamw import adamw
 
-from pipeline.distributed.world import World
+from pipeline.core.world import World
 from pipeline.numerics.muon import MuonStep, muon_update
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.loop import Task

@@ -10,27 +10,27 @@ import torch.nn.functional as F
 from PIL import Image
 
 from pipeline.config.train_dvae import TrainDvaeParams
+from pipeline.core.errors import warn
+from pipeline.core.files import file_digest
+from pipeline.core.images import grid, to_pil, to_tensor
+from pipeline.core.seeds import derive_seed
+from pipeline.core.weights import read_description
+from pipeline.core.world import World
 from pipeline.data.augment import centre_crop, dvae_view
 from pipeline.data.shards import Split
-from pipeline.distributed.world import World
-from pipeline.dvae.kmeans import kmeans
-from pipeline.dvae.model import DiscreteVAE
-from pipeline.dvae.networks import DvaeShape
-from pipeline.dvae.objective import Likelihood, kl_per_value
-from pipeline.dvae.quality import measure_quality
-from pipeline.dvae.relaxation import gumbel_noise, relaxed_sample
-from pipeline.dvae.store import load_dvae
-from pipeline.errors import warn
-from pipeline.files import file_digest
-from pipeline.images import grid, to_pil, to_tensor
-from pipeline.precision import resolve_precision
-from pipeline.seeds import derive_seed
+from pipeline.models.dvae.kmeans import kmeans
+from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.models.dvae.networks import DvaeShape
+from pipeline.models.dvae.objective import Likelihood, kl_per_value
+from pipeline.models.dvae.relaxation import gumbel_noise, relaxed_sample
+from pipeline.models.dvae.store import load_dvae
+from pipeline.numerics.precision import resolve_precision
 from pipeline.tracking.tracker import Tracker
 from pipeline.training.batches import Order
 from pipeline.training.data_parallel import DataParallelTask
 from pipeline.training.schedules import anneal
 from pipeline.training.starting_weights import check_same_shape, locate_model
-from pipeline.weights import read_description
+from pipeline.training.validation.dvae import measure_quality
 
 KMEANS_POINTS_PER_CODE = 128
 COLLAPSED_PERPLEXITY = 4
@@ -63,7 +63,7 @@ def initial_dvae(params: TrainDvaeParams, image_size: int, seed: int) -> tuple[D
         return DiscreteVAE(shape), None
     released = [Path(params.start_from).expanduser() / f"{n}.pkl" for n in ("encoder", "decoder")]
     if any(path.exists() for path in released):
-        from pipeline.dvae.openai import load_openai_dvae
+        from pipeline.models.dvae.openai import load_openai_dvae
 
         dvae = load_openai_dvae(released[0], released[1], image_size)
         origin = [file_digest(path) for path in released]

@@ -13,13 +13,13 @@ from typing import Any
 
 import torch
 
-from pipeline import checkpoint
 from pipeline.config.base import Training
-from pipeline.errors import TesseraError
-from pipeline.prefetch import prefetched
-from pipeline.progress import progress
-from pipeline.seeds import derive_seed
-from pipeline.stage import Stage
+from pipeline.core import checkpoint
+from pipeline.core.errors import TesseraError
+from pipeline.core.prefetch import prefetched
+from pipeline.core.progress import progress
+from pipeline.core.seeds import derive_seed
+from pipeline.runner.stage import Stage
 
 MAX_NONFINITE_STEPS = 2000
 

@@ -10,16 +10,16 @@ import torch
 from PIL import Image
 from torch.nn import functional
 
-from pipeline.clip.contrastive import contrastive_loss
 from pipeline.config.find_overlap import FindOverlapParams
+from pipeline.core.errors import TesseraError
+from pipeline.core.images import to_tensor
+from pipeline.core.progress import progress
+from pipeline.core.seeds import derive_seed, generator
+from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
-from pipeline.distributed.world import World
-from pipeline.errors import TesseraError
-from pipeline.evaluation.matcher import SIDE, Matcher, lightness, warp
-from pipeline.images import to_tensor
-from pipeline.progress import progress
-from pipeline.seeds import derive_seed, generator
+from pipeline.models.clip.contrastive import contrastive_loss
+from pipeline.overlap.matcher import SIDE, Matcher, lightness, warp
 from pipeline.training.data_parallel import DataParallelTask
 from pipeline.training.schedules import anneal, warm_up
 

@@ -7,26 +7,26 @@ from typing import Any
 
 import torch
 
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.errors import TesseraError
+from pipeline.core.seeds import derive_seed
+from pipeline.core.weights import save_model
+from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit, read_index
 from pipeline.distributed.mesh import build_mesh
-from pipeline.distributed.world import World
-from pipeline.errors import TesseraError
-from pipeline.prior.model import Batch, initial_weights
-from pipeline.prior.shape import PriorShape
-from pipeline.prior.store import describe_prior, prior_weights
-from pipeline.seeds import derive_seed
+from pipeline.models.prior.model import Batch, initial_weights
+from pipeline.models.prior.store import describe_prior, prior_weights
 from pipeline.tracking.tracker import Tracker
-from pipeline.training import prior_monitor
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.batches import Order
 from pipeline.training.loop import Task
+from pipeline.training.previews import prior as prior_monitor
 from pipeline.training.prior_batches import HeldOut, TrainingBatches
 from pipeline.training.prior_update import PriorUpdater
 from pipeline.training.schedules import Plateau, anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
-from pipeline.weights import save_model
 
 
 class PriorTask(Task):

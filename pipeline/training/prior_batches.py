@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit
-from pipeline.distributed.world import World
-from pipeline.prior.model import Batch, make_batch
+from pipeline.models.prior.model import Batch, make_batch
 from pipeline.training.batches import Order, draw_pair
 
 WRONG_CAPTION_ATTEMPTS = 100

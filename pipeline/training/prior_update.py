@@ -6,19 +6,19 @@ from typing import Any
 
 import torch
 
-from pipeline.checkpoint import OPTIONAL
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.checkpoint import OPTIONAL
 from pipeline.distributed.exchange import GradientExchange, Verdict, matrices_by_resblock
 from pipeline.distributed.mesh import Mesh
 from pipeline.distributed.powersgd import PowerSgd
 from pipeline.distributed.reduction import PlainReducer, Reducer
 from pipeline.distributed.sharding import ShardedPrior, local
+from pipeline.models.prior.model import Batch
 from pipeline.numerics.adamw import AdamW
 from pipeline.numerics.gradient_scaling import GradientScales
 from pipeline.numerics.muon import MuonOnMatrices
-from pipeline.precision import resolve_precision
-from pipeline.prior.model import Batch
-from pipeline.prior.shape import PriorShape
+from pipeline.numerics.precision import resolve_precision
 
 
 class PriorUpdater:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pipeline.checkpoint import RECORD
-from pipeline.errors import TesseraError
-from pipeline.weights import DESCRIPTION
+from pipeline.core.checkpoint import RECORD
+from pipeline.core.errors import TesseraError
+from pipeline.core.weights import DESCRIPTION
 
 
 def locate_model(given: str, kind: str) -> Path:

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline.config.load import load_params
 from pipeline.config.profiles import demo_file
-from pipeline.data.filters.judge import Judge
-from pipeline.data.filters.verdicts import KEPT, REMEDIES
-from pipeline.data.pool import cores, ordered_map
-from pipeline.data.sources.base import Item
-from pipeline.data.sources.detect import open_sources
-from pipeline.data.sources.paths import SAVED_MARK
-from pipeline.data.tally import Tally, describe_row, pair_rows
-from pipeline.errors import TesseraError
-from pipeline.progress import progress
+from pipeline.core.errors import TesseraError
+from pipeline.core.progress import progress
+from pipeline.filtering.judge import Judge
+from pipeline.filtering.pool import cores, ordered_map
+from pipeline.filtering.tally import Tally, describe_row, pair_rows
+from pipeline.filtering.verdicts import KEPT, REMEDIES
+from pipeline.sources.base import Item
+from pipeline.sources.detect import open_sources
+from pipeline.sources.paths import SAVED_MARK
 from tessera.template import template_root
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from pipeline.errors import TesseraError, warn
+from pipeline.core.errors import TesseraError, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,8 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from pipeline.export.mlflow_model import log_model
-    from pipeline.export.writer import export_model
+    from pipeline.api.mlflow_model import log_model
+    from pipeline.api.writer import export_model
 
     export_model(Path(), arguments.folder)
     print(f"Wrote the model to {arguments.folder}.", flush=True)

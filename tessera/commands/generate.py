@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 
 SETTINGS = (
     ("seed", int, "N", "the same seed and caption draw the same images"),
@@ -32,8 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from pipeline.export.folder import find_model
-    from pipeline.sampling.inputs import read_caption_file
+    from pipeline.api.folder import find_model
+    from pipeline.api.inputs import read_caption_file
 
     captions = arguments.captions + (read_caption_file(arguments.file) if arguments.file else [])
     if not captions:
@@ -44,10 +44,10 @@ def run(arguments: argparse.Namespace) -> None:
     settings = folders.defaults.changed(**{name: vars(arguments)[name] for name, *_ in SETTINGS})
 
     # Only now: a mistake in the arguments should not wait for torch.
-    from pipeline.distributed.world import World
-    from pipeline.progress import progress
-    from pipeline.sampling.gallery import GRID, MANIFEST, write_gallery
-    from pipeline.sampling.model import Model
+    from pipeline.api.gallery import GRID, MANIFEST, write_gallery
+    from pipeline.api.model import Model
+    from pipeline.core.progress import progress
+    from pipeline.core.world import World
 
     model = Model(folders, World().device)
     with progress(None, "drawing", len(captions) * settings.candidates) as bar:

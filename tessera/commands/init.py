@@ -9,8 +9,8 @@ from pathlib import Path
 
 from pipeline.config.load import overlay, parse_params
 from pipeline.config.profiles import DEMO, demo_file
-from pipeline.data.sources.paths import is_pattern
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
+from pipeline.sources.paths import is_pattern
 from tessera.template import CODE_ROOT, profile_content, template_root
 from tessera.yaml_edit import rewrite
 

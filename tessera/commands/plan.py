@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config.load import load_params, parse_params
-from pipeline.distributed.world import World
+from pipeline.core.world import World
 from tessera.template import profile_content
 
 

@@ -11,11 +11,11 @@ from pydantic import ValidationError
 from pipeline.config.evaluate import INCEPTION, SMALL_MODEL, EvaluateParams
 from pipeline.config.find_overlap import CONTRASTIVE, FindOverlapParams
 from pipeline.config.load import load_params
-from pipeline.errors import TesseraError, warn
-from pipeline.evaluation.pictures import open_images
+from pipeline.core.errors import TesseraError, warn
+from pipeline.core.files import atomic
 from pipeline.evaluation.preflight import check_search
-from pipeline.evaluation.pretrained import find_weights
-from pipeline.files import atomic
+from pipeline.features.pretrained import find_weights
+from pipeline.sources.pictures import open_images
 
 if TYPE_CHECKING:
     from pipeline.evaluation.folders import Folder, Overlap
@@ -142,11 +142,11 @@ def _score(
     arguments: argparse.Namespace,
     scratch: Path,
 ) -> dict[str, Any]:
-    from pipeline.distributed.world import World
+    from pipeline.core.world import World
     from pipeline.evaluation.clip_score import CLIP, clip_reader, judge_name, load_judge
-    from pipeline.evaluation.features import load_extractor
     from pipeline.evaluation.folders import Scoring, describe, scale_warnings, size_reader
     from pipeline.evaluation.scores import Protocol
+    from pipeline.features.extractors import load_extractor
     from pipeline.report.pairs import pairs_page
 
     device, seed, size = World().device, arguments.seed, arguments.size
@@ -188,10 +188,10 @@ def _score(
 
 
 def _overlap(train: "Folder", params: FindOverlapParams, seed: int, scratch: Path) -> "Overlap":
-    from pipeline.distributed.world import World
-    from pipeline.evaluation.features import load_extractor
+    from pipeline.core.world import World
     from pipeline.evaluation.folders import Overlap
-    from pipeline.evaluation.overlap import Embedder, PretrainedEmbedder
+    from pipeline.features.extractors import load_extractor
+    from pipeline.overlap.nearest import Embedder, PretrainedEmbedder
     from pipeline.training.matcher import make_pool, train_briefly
 
     embedder: Embedder

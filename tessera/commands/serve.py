@@ -4,7 +4,7 @@ import argparse
 import importlib.util
 from pathlib import Path
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if not 1 <= arguments.port <= 65535:
         raise TesseraError(f"--port must be from 1 to 65535, not {arguments.port}.")
-    from pipeline.sampling.model import load
-    from pipeline.sampling.page import serve
+    from pipeline.api.model import load
+    from pipeline.api.page import serve
 
     serve(load(arguments.model), arguments.port)

@@ -7,7 +7,7 @@ import shlex
 from contextlib import suppress
 from pathlib import Path
 
-from pipeline.errors import TesseraError, warn
+from pipeline.core.errors import TesseraError, warn
 from pipeline.study.answers import open_answers
 from pipeline.study.design import Screening, Study, load_study
 from tessera.commands.ui import check_port, enclosing_project

@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,10 +5,10 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from pipeline import files
 from pipeline.config.load import flatten, overlay, parse_params, read_yaml
 from pipeline.config.profiles import DEMO, demo_file, profile_names, read_profile
-from pipeline.errors import TesseraError
+from pipeline.core import files
+from pipeline.core.errors import TesseraError
 from tessera.yaml_edit import one_line, rewrite
 
 SOURCE = ("data", "source")

@@ -4,7 +4,7 @@ from dvc.utils.serialize import load_yaml
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.config.profiles import demo_file, profile_names, read_profile
 from pipeline.config.schema import Params
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 from tests.projects import REPO, profile_content, profile_params
 
 

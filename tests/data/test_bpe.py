@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from tokenizers import Tokenizer, models
 
+from pipeline.core.errors import TesseraError
 from pipeline.data.bpe import FILE, Bpe, split_words
 from pipeline.data.bpe_training import count_words, learn_bpe
-from pipeline.errors import TesseraError
 
 
 def made_up_captions(count, seed=0):

@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
+from pipeline.core.errors import TesseraError
 from pipeline.data.tokens import INDEX, TokenSplit, write_index, write_shard
-from pipeline.errors import TesseraError
 
 CAPTIONS = [["a cat"], ["zwei Füße 🦶", 'a "quoted"\nline'], [""], ["x"], ["y", "z"]]
 

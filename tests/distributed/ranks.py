@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from pipeline.distributed.world import join_world
+from pipeline.core.world import join_world
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch._dynamo", "torch.distributed.fsdp", "tests.prior.small"])
+CONTEXT.set_forkserver_preload(
+    ["torch._dynamo", "torch.distributed.fsdp", "tests.models.prior.small"]
+)
 
 
 def _as_rank(rank, size, shards, port, function, arguments):

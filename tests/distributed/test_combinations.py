@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from pipeline.distributed.launch import launch, launcher_command
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
+from pipeline.runner.launch import launch, launcher_command
 from tests.projects import profile_params
 
 TWO = {"distributed.processes_per_machine": 2}
@@ -49,7 +49,7 @@ def test_the_paper_profile_on_a_laptop_says_what_is_missing(launcher, message):
 def test_a_rank_keeps_its_output_and_status_but_not_an_abort_at_shutdown(tmp_path, ending, status):
     aborts = "import os, sys; sys.late = type('Late', (), {'__del__': staticmethod(os.abort)})()"
     (tmp_path / "work.py").write_text(f"print('done')\n{ending or aborts}\n")
-    command = [sys.executable, "-m", "pipeline.distributed.rank", "work"]
+    command = [sys.executable, "-m", "pipeline.runner.rank", "work"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (status, "done\n")
     if not ending:

@@ -8,15 +8,22 @@ from pathlib import Path
 import pytest
 import torch
 
-from pipeline import checkpoint
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core import checkpoint
+from pipeline.core.world import World
 from pipeline.distributed.mesh import build_mesh
 from pipeline.distributed.plan import Plan
 from pipeline.distributed.reduction import all_reduce_169
-from pipeline.distributed.world import World
 from pipeline.numerics.formats import SIGNED
 from tests.distributed.ranks import on_ranks
-from tests.prior.small import EVERYTHING, PLAIN, losses_of, random_batch, small_shape, updater_for
+from tests.models.prior.small import (
+    EVERYTHING,
+    PLAIN,
+    losses_of,
+    random_batch,
+    small_shape,
+    updater_for,
+)
 
 pytestmark = pytest.mark.xdist_group("mesh")
 SHAPE = small_shape()

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.paper_memory import trace
 from pipeline.config.load import parse_params
-from pipeline.distributed.world import World
+from pipeline.core.world import World
 from tessera.template import profile_content
 
 

@@ -5,11 +5,11 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.world import World
 from pipeline.distributed.plan import Plan
-from pipeline.distributed.world import World
-from pipeline.prior.model import make_batch, new_prior
+from pipeline.models.prior.model import make_batch, new_prior
 from tessera.cli import main
-from tests.prior.small import PLAIN, random_tokens, small_shape
+from tests.models.prior.small import PLAIN, random_tokens, small_shape
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,9 @@ def test_plan_prints_a_table_outside_a_project(capsys, monkeypatch, tmp_path):
 
 
 def test_the_planned_arithmetic_is_what_pytorch_counts(monkeypatch):
-    monkeypatch.setattr("pipeline.products.mkl_is_faster", lambda: True)  # it cannot count oneDNN
+    monkeypatch.setattr(
+        "pipeline.numerics.matmul.mkl_is_faster", lambda: True
+    )  # oneDNN is not counted
     shape = small_shape(width=256)
     text, codes = random_tokens(shape, 2)
     prior, params = new_prior(shape, 0), TrainPriorParams(**PLAIN, batch_size=2)

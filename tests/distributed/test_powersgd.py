@@ -2,11 +2,11 @@ import pytest
 import torch
 
 from pipeline.config.train_prior import Compression
+from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh
 from pipeline.distributed.powersgd import PowerSgd, gaussian, orthogonalize
-from pipeline.distributed.world import World
 from pipeline.numerics.formats import SIGNED
-from tests.prior.small import random_batch, small_shape, updater_for
+from tests.models.prior.small import random_batch, small_shape, updater_for
 
 
 def compress(gradients, **params):

@@ -3,7 +3,7 @@ import pytest
 import torch
 from pytorch_fid import fid_score
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 from pipeline.evaluation import frechet
 from pipeline.evaluation.frechet import Gaussian, fit, frechet_distance
 

@@ -8,9 +8,9 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pytest
 
-from pipeline.errors import TesseraError
-from pipeline.evaluation import pretrained
+from pipeline.core.errors import TesseraError
 from pipeline.evaluation.preflight import check_evaluation
+from pipeline.features import pretrained
 from tests.projects import REPO, profile_params
 
 INCEPTION = {"evaluate.features": "inception", "evaluate.feature_size": None}

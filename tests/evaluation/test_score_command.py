@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.overlap import EDITS
 from pipeline.evaluation import clip_score
-from pipeline.evaluation.pretrained import find_weights
+from pipeline.features.pretrained import find_weights
 from tessera.cli import main
 from tessera.commands import score as command
 from tests.evaluation.photos import noisy, photo, write_folder
@@ -79,8 +79,8 @@ def test_planted_copies_are_found_and_other_pictures_are_not(score, monkeypatch)
 
 
 def test_captions_give_a_clip_score(score, smoke, monkeypatch):
-    from pipeline.clip.store import load_reranker
-    from pipeline.images import to_tensor
+    from pipeline.core.images import to_tensor
+    from pipeline.models.clip.store import load_reranker
 
     judge = load_reranker(smoke("train_clip") / "outputs/train_clip/model", "cpu")
     monkeypatch.setattr(clip_score, "load_judge", lambda *_: judge)

@@ -6,9 +6,9 @@ from torchmetrics.image.inception import InceptionScore
 from torchmetrics.image.kid import poly_mmd
 
 from pipeline.evaluation import kernel_distance as kid
-from pipeline.evaluation.blur import blur
 from pipeline.evaluation.inception_score import inception_score
 from pipeline.evaluation.scores import Protocol
+from pipeline.features.blur import blur
 
 CPU = torch.device("cpu")
 PROTOCOL = Protocol(lambda features: 5 * features, 10, 0, CPU)

@@ -5,7 +5,7 @@ import torch
 
 from pipeline.config.train_prior import GradientScaling
 from pipeline.numerics.gradient_scaling import EXPONENTS, GradientScales, count_exponents
-from tests.prior.small import random_batch, small_shape, updater_for
+from tests.models.prior.small import random_batch, small_shape, updater_for
 
 
 def test_scales_start_grow_and_back_off_as_in_the_paper():

@@ -3,7 +3,7 @@ import torch
 
 from pipeline.numerics import muon
 from pipeline.numerics.muon import MOMENTUM, MuonStep, muon_update
-from tests.prior.small import losses_of, small_shape, updater_for
+from tests.models.prior.small import losses_of, small_shape, updater_for
 
 
 def test_it_follows_torchs_muon_on_each_flattened_kernel():

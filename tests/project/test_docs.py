@@ -27,7 +27,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_map_of_the_paper_names_real_files():
-    names = re.findall(r"`(\w+/\w+\.py)`", (REPO / "docs/paper.md").read_text())
+    names = re.findall(r"`(\w+/[\w/]+\.py)`", (REPO / "docs/paper.md").read_text())
     assert len(names) > 50
     for name in names:
         assert (REPO / ("tests" if "/test_" in name else "pipeline") / name).is_file(), name

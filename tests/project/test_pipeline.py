@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from pipeline.config.load import flatten, load_params, read_yaml
-from pipeline.declarations import BYSTANDERS
-from pipeline.files import file_digest, files_under
+from pipeline.core.files import file_digest, files_under
+from pipeline.runner.declarations import BYSTANDERS
 from pipeline.tracking.names import numbers, safe_key
 from tessera.yaml_edit import rewrite
 from tests.commands import serving, tessera, wait_for
@@ -81,8 +81,8 @@ def test_a_stage_imports_and_opens_no_code_that_it_does_not_declare(finished, st
     paths = [path for path in notes[stage]["code"] if (root / path).is_file()]
     used = {source_from_cache(path) if path.endswith(".pyc") else path for path in paths}
     # Every stage validates the whole of params.yaml, but can read only its own sections.
-    schema = ("pipeline/config/", "pipeline/prior/shape.py")
-    harmless = (*BYSTANDERS, *schema, "pipeline/declarations.py")
+    schema = ("pipeline/config/", "pipeline/config/shape.py")
+    harmless = (*BYSTANDERS, *schema, "pipeline/runner/declarations.py")
     shaping = {p for p in used if not p.startswith(harmless) and (root / p).stat().st_size}
     assert f"stages/{stage}.py" in shaping
     assert shaping - set(STAGES[stage]["deps"]) == set()

@@ -6,9 +6,9 @@ import socket
 from importlib import import_module
 from pathlib import Path
 
-from pipeline.distributed.world import join_world
-from pipeline.files import files_under
-from pipeline.stage import open_stage
+from pipeline.core.files import files_under
+from pipeline.core.world import join_world
+from pipeline.runner.stage import open_stage
 
 
 def results(root, stage):

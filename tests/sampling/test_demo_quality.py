@@ -5,7 +5,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 from benchmarks.demo_quality import PixelJudge, best_of
-from pipeline.images import to_tensor
+from pipeline.core.images import to_tensor
 
 
 def drawn(method, *colours):

@@ -9,18 +9,18 @@ import pyarrow.parquet as pq
 import pytest
 import webdataset
 
-from pipeline.data import filtering
-from pipeline.data.decode import decode_image
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import files_under
 from pipeline.data.shards import SPLITS, Split, read_description
-from pipeline.errors import TesseraError
-from pipeline.files import files_under
-from tests.data.files import RED_FOR_BLUE, encoded, photo, photo_folder, picture, tar_of, write
+from pipeline.filtering import workers as filtering
+from pipeline.sources.decode import decode_image
 from tests.projects import REPO, edit_params, make_project, run_stage
+from tests.sources.files import RED_FOR_BLUE, encoded, photo, photo_folder, picture, tar_of, write
 
 OUTPUT = "outputs/filter_pairs"
 KILLED_IN_THIRD_SHARD = """
 import os, runpy, signal
-from pipeline.data import filtering
+from pipeline.filtering import workers as filtering
 
 def close(self, close=filtering.ShardWriter.close):
     if self._number == 2:

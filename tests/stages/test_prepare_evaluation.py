@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from pipeline.core.errors import TesseraError
+from pipeline.data import evaluation_sets as sets
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
-from pipeline.errors import TesseraError
-from pipeline.evaluation import sets
 from pipeline.evaluation.preparation import draw_captions
 from tests.evaluation.photos import photo, write_folder
 from tests.projects import run_stage

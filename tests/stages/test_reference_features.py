@@ -1,11 +1,11 @@
 import pytest
 import torch
 
-from pipeline.errors import TesseraError
-from pipeline.evaluation.blur import blur
-from pipeline.evaluation.features import load_extractor
+from pipeline.core.errors import TesseraError
+from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.evaluation.references import read_references
-from pipeline.evaluation.sets import EvaluationSet
+from pipeline.features.blur import blur
+from pipeline.features.extractors import load_extractor
 
 
 def test_features_are_kept_for_each_radius_and_refused_to_another_extractor(smoke):

@@ -1,7 +1,7 @@
 import pytest
 
-from pipeline.errors import TesseraError
-from pipeline.files import read_json, write_json
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import read_json, write_json
 from tests.projects import run_stage
 from tests.sampling.outputs import results
 

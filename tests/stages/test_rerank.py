@@ -5,10 +5,10 @@ import pytest
 import torch
 from PIL import Image
 
-from pipeline.clip.store import load_reranker
-from pipeline.dvae.store import load_dvae
-from pipeline.errors import TesseraError
-from pipeline.files import read_json, write_json
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import read_json, write_json
+from pipeline.models.clip.store import load_reranker
+from pipeline.models.dvae.store import load_dvae
 from pipeline.sampling import store
 from pipeline.sampling.reranking import Scorer, best_score_by_size
 from tests.projects import run_stage

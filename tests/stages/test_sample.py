@@ -1,10 +1,10 @@
 import pytest
 import torch
 
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import read_json, write_json
 from pipeline.data.bpe import Bpe
-from pipeline.errors import TesseraError
-from pipeline.evaluation.sets import read_captions
-from pipeline.files import read_json, write_json
+from pipeline.data.evaluation_sets import read_captions
 from pipeline.sampling import store
 from pipeline.sampling.candidates import Drawer
 from tests.projects import run_stage

@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 import torch
 
+from pipeline.core.files import read_json
+from pipeline.core.images import to_tensor
+from pipeline.core.weights import read_description
+from pipeline.core.world import World
 from pipeline.data import tokens
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
-from pipeline.distributed.world import World
-from pipeline.dvae.store import load_dvae
-from pipeline.dvae.tokenize import tokenize_split
-from pipeline.files import read_json
-from pipeline.images import to_tensor
-from pipeline.stage import output_fingerprint
-from pipeline.weights import read_description
+from pipeline.models.dvae.store import load_dvae
+from pipeline.runner.stage import output_fingerprint
+from pipeline.sampling.tokenize import tokenize_split
 from tests.projects import profile_params, run_stage
 
 OUTPUT, MODEL = "outputs/tokenize_images", "outputs/train_dvae/model"

@@ -1,9 +1,9 @@
 import pytest
 
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import read_json
 from pipeline.data.bpe import Bpe
 from pipeline.data.shards import Split
-from pipeline.errors import TesseraError
-from pipeline.files import read_json
 from tests.projects import edit_params, run_stage
 from tests.sampling.outputs import results
 

@@ -4,15 +4,15 @@ import shutil
 import pytest
 import torch
 
-from pipeline.clip.store import load_reranker
+from pipeline.core.errors import TesseraError
+from pipeline.core.images import to_tensor
+from pipeline.core.weights import load_tensors
 from pipeline.data.augment import centre_crop
 from pipeline.data.bpe import Bpe
 from pipeline.data.shards import Split
-from pipeline.errors import TesseraError
-from pipeline.images import to_tensor
+from pipeline.models.clip.store import load_reranker
 from pipeline.training.clip import ClipTask
-from pipeline.weights import load_tensors
-from tests.clip.tiny import tiny_open_clip
+from tests.models.clip.tiny import tiny_open_clip
 from tests.projects import edit_params, run_stage
 from tests.sampling.outputs import results, run_on_ranks
 

@@ -10,21 +10,21 @@ import pytest
 import torch
 from PIL import Image
 
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import files_under, read_json
+from pipeline.core.images import to_tensor
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
-from pipeline.dvae.store import load_dvae
-from pipeline.errors import TesseraError
-from pipeline.files import files_under, read_json
-from pipeline.images import to_tensor
+from pipeline.models.dvae.store import load_dvae
 from pipeline.training.dvae import DvaeTask
-from tests.dvae.released import released_logits, released_pair, save_released
-from tests.dvae.small import noise_images
+from tests.models.dvae.released import released_logits, released_pair, save_released
+from tests.models.dvae.small import noise_images
 from tests.projects import REPO, profile_params, run_stage
 
 MODEL = "outputs/train_dvae/model"
 KILLED_AT_STEP_47 = """
 import os, signal
-from pipeline.stage import run
+from pipeline.runner.stage import run
 from pipeline.training.dvae import DvaeTask
 from stages.train_dvae import main
 

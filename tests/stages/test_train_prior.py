@@ -8,14 +8,14 @@ import signal
 import pytest
 import torch
 
-from pipeline import checkpoint
+from pipeline.core import checkpoint
+from pipeline.core.errors import TesseraError, user_errors
+from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
-from pipeline.distributed.world import World
-from pipeline.errors import TesseraError, user_errors
-from pipeline.prior.store import describe_prior, load_prior
+from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.tracking.tracker import Tracker
 from pipeline.training.prior import PriorTask
-from tests.prior.small import EVERYTHING
+from tests.models.prior.small import EVERYTHING
 from tests.projects import edit_params, profile_params, run_stage
 
 pytestmark = pytest.mark.xdist_group("train_prior")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.distributed.world import World
-from pipeline.stage import open_stage
+from pipeline.core.world import World
+from pipeline.runner.stage import open_stage
 from pipeline.tracking.publish import publish
 from pipeline.tracking.store import connect, create_schema
 from tests.projects import REPO, commit, make_project
@@ -30,7 +30,7 @@ stages:
 """
 SCRIPTS = {
     "filter_pairs": """
-from pipeline.stage import run
+from pipeline.runner.stage import run
 
 run("filter_pairs", lambda stage: stage.write_metrics({"kept": 7}))
 """,
@@ -40,7 +40,7 @@ import os
 import signal
 from pathlib import Path
 
-from pipeline.stage import run
+from pipeline.runner.stage import run
 
 
 def main(stage):

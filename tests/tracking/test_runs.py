@@ -3,7 +3,7 @@ import math
 import pytest
 from PIL import Image
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 from pipeline.tracking.journal import Journal
 from pipeline.tracking.processes import requested_stages
 from pipeline.tracking.provenance import last_commit, run_name

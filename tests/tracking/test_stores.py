@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from pipeline.errors import TesseraError
+from pipeline.core.errors import TesseraError
 from pipeline.tracking.publish import publish
 from tests.commands import tessera
 from tests.projects import dvc

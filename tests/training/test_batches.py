@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.world import World
 from pipeline.data import tokens
 from pipeline.data.bpe import Bpe
-from pipeline.distributed.world import World
 from pipeline.training.batches import Order, shuffled
 from pipeline.training.prior_batches import HeldOut, TrainingBatches
 

@@ -2,10 +2,10 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pipeline.distributed.world import World
-from pipeline.prior.model import new_prior
-from pipeline.prior.shape import PAD
-from tests.prior.small import (
+from pipeline.config.shape import PAD
+from pipeline.core.world import World
+from pipeline.models.prior.model import new_prior
+from tests.models.prior.small import (
     EVERYTHING,
     losses_of,
     random_batch,

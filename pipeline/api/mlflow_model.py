@@ -1,0 +1,76 @@
+"""Log an exported folder as an MLflow model."""
+
+import os
+import shutil
+import tempfile
+import warnings
+from importlib import metadata
+from pathlib import Path
+
+from pipeline.api.folder import exported_model, read_index
+from pipeline.api.settings import Settings
+from pipeline.api.writer import ENTRIES
+from pipeline.core import files
+from pipeline.core.errors import TesseraError, is_disk_full
+from pipeline.tracking.store import connect, without_password
+
+PACKAGE = Path(__file__).parent.parent
+# The model carries its own copy of `pipeline`, so these are all that its environment needs.
+REQUIREMENTS = (
+    *("mlflow", "numpy", "open_clip_torch", "pandas", "pillow", "pydantic", "ruamel.yaml"),
+    *("safetensors", "torch", "torchvision"),
+)
+
+
+def _log(folder: Path, defaults: Settings, staging: Path) -> str:
+    import mlflow
+    from mlflow.models import ModelSignature
+    from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
+
+    # Only what the export wrote: the user may keep other things in the same folder.
+    for name in ENTRIES:
+        for path in files.files_under(folder / name) or [folder / name]:
+            files.link_or_copy(path, staging / "model" / path.relative_to(folder))
+    code = shutil.copytree(PACKAGE, staging / "pipeline", ignore=shutil.ignore_patterns("__pyc*"))
+    settings = [
+        ParamSpec(name, "long" if isinstance(value, int) else "double", value)
+        for name, value in defaults.model_dump(exclude={"precision"}).items()
+    ]
+    columns = {"caption": "string", "score": "double", "image": "string"}
+    signature = ModelSignature(
+        Schema([ColSpec("string")]),
+        Schema([ColSpec(kind, name) for name, kind in columns.items()]),
+        ParamSchema(settings),
+    )
+    # Given an example, MLflow would draw all of its candidates just to check the signature.
+    warnings.filterwarnings("ignore", ".*An input example was not provided")
+    logged = mlflow.pyfunc.log_model(
+        name="tessera",
+        python_model=str(PACKAGE / "api" / "pyfunc.py"),
+        artifacts={"model": str(staging / "model")},
+        code_paths=[str(code)],
+        signature=signature,
+        pip_requirements=[f"{n}=={metadata.version(n).partition('+')[0]}" for n in REQUIREMENTS],
+    )
+    return str(logged.model_uri)
+
+
+def log_model(root: Path, folder: Path) -> tuple[str, str]:
+    """The model's URI, and that of the store which knows it."""
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    store = connect(root)
+    import mlflow  # after `connect`, which configures it
+
+    defaults = exported_model(folder).defaults
+    tags = {f"fingerprint.{part}": v for part, v in read_index(folder)["fingerprints"].items()}
+    try:
+        with (
+            mlflow.start_run(experiment_id=store.experiment_id, run_name="export", tags=tags),
+            tempfile.TemporaryDirectory(prefix=".", dir=folder) as staging,
+        ):
+            return _log(folder, defaults, Path(staging)), without_password(store.uri)
+    except mlflow.MlflowException as error:
+        if is_disk_full(error):
+            raise
+        reason = str(error).strip().split("\n")[0][:200]
+        raise TesseraError(without_password(f"MLflow at {store.uri} failed: {reason}")) from None

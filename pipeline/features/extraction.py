@@ -1,0 +1,117 @@
+"""Pass images through models once, shard by shard over the ranks, and keep only the vectors.
+
+Shards are cut before they are dealt, so the result is the same for any number of ranks, and a
+shard that is found finished is not made again.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sized
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from pipeline.core import files
+from pipeline.core.arrays import read_array, write_array
+from pipeline.core.progress import progress
+from pipeline.core.world import World
+from pipeline.features.streams import Batch, Shard
+
+DESCRIPTION = "vectors.json"
+KIND, VERSION = "vectors", 1
+
+Reader = Callable[[Batch], torch.Tensor]
+"""Gives a row for each image of a batch."""
+
+
+class Vectors:
+    """What each reader made of each image."""
+
+    def __init__(self, folder: Path) -> None:
+        content = files.read_versioned(folder / DESCRIPTION, KIND, VERSION)
+        self.folder = folder
+        self.unreadable: list[str] = content["unreadable"]
+        self.starts = np.cumsum([0, *content["shards"]])
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    def _shard(self, reader: str, shard: int) -> np.ndarray:
+        return read_array(self.folder / reader / f"{shard:05d}.npy")
+
+    def take(self, reader: str, rows: np.ndarray) -> np.ndarray:
+        shards = np.searchsorted(self.starts, rows, side="right") - 1
+        order = np.argsort(shards, kind="stable")
+        numbers, firsts = np.unique(shards[order], return_index=True)
+        parts = [
+            self._shard(reader, shard)[own - self.starts[shard]]
+            for shard, own in zip(numbers, np.split(rows[order], firsts[1:]), strict=True)
+        ]
+        joined = np.concatenate(parts)
+        return joined if (order[1:] > order[:-1]).all() else joined[np.argsort(order)]
+
+    def all(self, reader: str) -> np.ndarray:
+        return self.take(reader, np.arange(len(self)))
+
+    def names(self, rows: Iterable[int]) -> list[str]:
+        """As the source names the images."""
+        wanted = [(int(np.searchsorted(self.starts, row, side="right")) - 1, row) for row in rows]
+        names = {
+            shard: files.read_json(_record_path(self.folder, shard))["names"]
+            for shard in {shard for shard, _ in wanted}
+        }
+        return [names[shard][row - self.starts[shard]] for shard, row in wanted]
+
+
+def _record_path(folder: Path, shard: int) -> Path:
+    return folder / "shards" / f"{shard:05d}.json"
+
+
+@torch.no_grad()
+def _read_shard(
+    shard: Shard, number: int, readers: Mapping[str, Reader], folder: Path, device: torch.device
+) -> None:
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in readers}
+    names: list[str] = []
+    unreadable: list[str] = []
+    count = 0
+    for batch in shard(unreadable):
+        batch = replace(batch, images=batch.images.to(device))
+        for name, reader in readers.items():
+            parts[name].append(reader(batch).cpu().numpy())
+        names += batch.names
+        count += len(batch.images)
+    for name in readers if count else ():
+        write_array(folder / name / f"{number:05d}.npy", np.concatenate(parts[name]))
+    record = {"count": count, "names": names, "unreadable": unreadable}
+    files.write_json(_record_path(folder, number), record)  # last: it marks the shard finished
+
+
+def extract(
+    shards: Iterable[Shard], readers: Mapping[str, Reader], folder: Path, world: World, label: str
+) -> Vectors:
+    """Called on every rank."""
+    total, count = len(shards) if isinstance(shards, Sized) else None, 0
+    for count, shard in enumerate(progress(shards, label, total), 1):
+        number = count - 1
+        if number % world.size == world.rank and not _record_path(folder, number).exists():
+            _read_shard(shard, number, readers, folder, world.device)
+    world.barrier()
+    if world.is_main:
+        sizes, unreadable = [], []
+        for number in range(count):
+            record = files.read_json(_record_path(folder, number))
+            sizes.append(record["count"])
+            unreadable += record["unreadable"]
+        content = {"shards": sizes, "unreadable": unreadable}
+        files.write_versioned(folder / DESCRIPTION, KIND, VERSION, content)
+    world.barrier()
+    return Vectors(folder)
+
+
+def publish(vectors: Vectors, target: Path, world: World) -> None:
+    """From a workspace into a stage's output."""
+    if world.is_main:
+        for path in files.files_under(vectors.folder):
+            if path.suffix != files.PARTIAL_SUFFIX:
+                files.link_or_copy(path, target / path.relative_to(vectors.folder))

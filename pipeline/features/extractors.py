@@ -1,0 +1,119 @@
+"""Feature extractors: pytorch-fid's Inception, or a timm model. Both compute in float32."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from safetensors.torch import load_file
+from torch import nn
+from torch.nn import functional
+
+from pipeline.config.evaluate import INCEPTION
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import file_digest
+from pipeline.features.blur import blur
+from pipeline.features.extraction import Reader
+from pipeline.features.pretrained import INCEPTION_DIGEST, find_weights, first_line
+from pipeline.features.streams import Batch
+
+Network = Callable[[torch.Tensor], torch.Tensor]
+
+
+def blur_key(radius: float) -> str:
+    return f"blur_{radius:g}"
+
+
+@dataclass(frozen=True)
+class Extractor:
+    """`network` takes pixels between 0 and 1 at any size; `classifier` takes its features."""
+
+    name: str
+    digest: str
+    network: Network
+    classifier: Network | None
+
+    def __call__(self, pixels: torch.Tensor) -> torch.Tensor:
+        # A GPU's convolutions would otherwise round to TensorFloat-32.
+        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+            features = self.network(pixels)
+        if not features.isfinite().all():
+            raise TesseraError(
+                f"{self.name} gives features that are not finite. Check its weights."
+            )
+        return features
+
+    def _read(self, radius: float, batch: Batch) -> torch.Tensor:
+        return self(blur(batch.images / 255, radius))
+
+    def readers(self, radii: Iterable[float]) -> dict[str, Reader]:
+        return {blur_key(radius): partial(self._read, radius) for radius in radii}
+
+
+def load_extractor(
+    model: str, weights: str | None, size: int | None, device: torch.device, key: str
+) -> Extractor:
+    """Whatever departs from the model as published shows in the name. `key` gave `weights`."""
+    path = find_weights(model, weights, key)
+    digest = file_digest(path)[:8]
+    if model == INCEPTION:
+        name = INCEPTION if digest == INCEPTION_DIGEST else f"{INCEPTION}_{digest}"
+        with _loading(model, path, key):
+            return Extractor(name, digest, *_inception(path, device))
+    name = re.sub(r"\W", "_", model.removeprefix("timm/"))
+    name += (f"_{size}px" if size else "") + (f"_{digest}" if weights else "")
+    with _loading(model, path, key):
+        return Extractor(name, digest, *_timm(model, path, size, device))
+
+
+@contextmanager
+def _loading(model: str, path: Path, key: str) -> Iterator[None]:
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    except Exception as error:  # the unpickler's, safetensors' and torch's have no common base
+        raise TesseraError(
+            f"{path} could not be loaded as {model} ({first_line(error)}). "
+            f"Check the model's name, and give a file of its weights as {key}."
+        ) from None
+
+
+def _inception(path: Path, device: torch.device) -> tuple[Network, Network]:
+    from pytorch_fid import inception
+
+    plain = path.suffix == ".safetensors"
+    state: Any = load_file(path) if plain else torch.load(path, "cpu", weights_only=True)
+    # pytorch-fid can only download its weights.
+    with mock.patch.object(inception, "load_state_dict_from_url", return_value=state):
+        network = inception.InceptionV3().to(device).eval()
+    # Without the bias, as in the code that defined the Inception Score.
+    classifier = partial(functional.linear, weight=state["fc.weight"].to(device))
+    return lambda pixels: network(pixels)[0].flatten(1), classifier
+
+
+def _timm(
+    model: str, path: Path, size: int | None, device: torch.device
+) -> tuple[Network, Network | None]:
+    import timm
+
+    name, source = model.removeprefix("timm/"), {"file": str(path), "custom_load": False}
+    fixed = getattr(timm.get_pretrained_cfg(name), "fixed_input_size", False)
+    options: dict[str, Any] = {"img_size": size} if size and fixed else {}
+    network: Any = timm.create_model(name, True, pretrained_cfg_overlay=source, **options)
+    network.to(device, memory_format=torch.channels_last).eval().requires_grad_(False)
+    config = network.pretrained_cfg
+    side = size or config["input_size"][-1]
+    mean, std = torch.tensor([config["mean"], config["std"]], device=device)[..., None, None]
+
+    def features(pixels: torch.Tensor) -> torch.Tensor:
+        resized = functional.interpolate(pixels, side, mode="bilinear", antialias=True)
+        maps = ((resized - mean) / std).contiguous(memory_format=torch.channels_last)
+        return network.forward_head(network.forward_features(maps), pre_logits=True)
+
+    classifier = network.get_classifier()
+    return features, classifier if isinstance(classifier, nn.Linear) else None

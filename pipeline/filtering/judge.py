@@ -1,0 +1,106 @@
+"""The filters of the paper's Appendix C, applied to one image and its captions."""
+
+from dataclasses import dataclass, field
+
+from PIL import Image
+
+from pipeline.config.filter_pairs import FilterPairsParams
+from pipeline.filtering.boilerplate import Boilerplate
+from pipeline.filtering.language import foreign_language
+from pipeline.filtering.shard_writer import RAW_PIXELS
+from pipeline.filtering.verdicts import KEPT
+from pipeline.sources.base import Item
+from pipeline.sources.decode import BadImage, Picture
+
+QUOTED_CHARACTERS = 200
+
+
+@dataclass
+class Pair:
+    caption: str
+    verdict: str
+    reason: str = ""
+
+
+@dataclass
+class Judgement:
+    """`image` and `digest` are set if any pair is kept. Bytes are a JPEG fit to store as it is."""
+
+    name: str
+    pairs: list[Pair]
+    size: tuple[int, int] | None = None
+    image: Image.Image | bytes | None = None
+    digest: bytes = field(default=b"", repr=False)
+
+    @property
+    def kept(self) -> list[str]:
+        return [pair.caption for pair in self.pairs if pair.verdict == KEPT]
+
+
+class Judge:
+    def __init__(self, params: FilterPairsParams, image_size: int) -> None:
+        self.params, self.image_size = params, image_size
+        self._boilerplate = Boilerplate(params.boilerplate_phrases)
+
+    def __call__(self, item: Item, full_size: bool = False) -> Judgement:
+        """A fault of the image outranks one of its caption; pixels are decoded only if needed."""
+        captions = item.captions + item.more_captions()
+        pairs = [self.caption(text) for text in captions] or [Pair("", "no_caption")]
+        judgement = Judgement(item.name, pairs)
+        try:
+            picture = item.picture(self.params.max_pixels)
+            judgement.size = picture.size
+            if item.captions:
+                self._check_shape(picture.size, picture.short_side)
+            if judgement.kept:
+                judgement.image = picture.decode() if full_size else self._to_store(picture)
+                judgement.digest = picture.digest()
+        except BadImage as error:
+            judgement.size, judgement.image = judgement.size or error.size, None
+            judgement.pairs = [Pair(pair.caption, error.verdict, str(error)) for pair in pairs]
+        return judgement
+
+    def caption(self, text: str) -> Pair:
+        params = self.params
+        if len(text) > params.max_characters:
+            reason = f"the caption has more than {params.max_characters:,} characters"
+            return Pair(text[:QUOTED_CHARACTERS], "too_large", reason)
+        # First, so that "IMG_0042.JPG" is named for what it is, though it is short as well.
+        if (share := self._boilerplate.share(text)) > params.max_boilerplate:
+            return Pair(text, "boilerplate", f"{share:.0%} of the caption")
+        if sum(map(str.isalpha, text)) < params.min_letters:
+            return Pair(text, "short_caption", f"fewer than {params.min_letters} letters")
+        if _count_words(text) < params.min_words:
+            return Pair(text, "short_caption", f"fewer than {params.min_words} words")
+        if language := foreign_language(text, params.language):
+            return Pair(text, "not_english", f"reads as {language}")
+        return Pair(text, KEPT)
+
+    def digest(self, item: Item) -> bytes:
+        """The digest that the item has if it is kept; empty if its image cannot be read."""
+        try:
+            return item.picture(self.params.max_pixels).digest()
+        except BadImage:
+            return b""
+
+    def _check_shape(self, size: tuple[int, int], short_side: int) -> None:
+        if max(size) > self.params.max_aspect_ratio * min(size):
+            raise BadImage("aspect_ratio", f"{size[0]} x {size[1]}")
+        least = self.params.min_side or self.image_size
+        if short_side < least:
+            raise BadImage("too_small", f"the short side has {short_side} pixels, under {least}")
+
+    def _to_store(self, picture: Picture) -> Image.Image | bytes:
+        """The paper's augmentations (Listings 1 and 2) never use more than 12/8 of the size."""
+        side = max(self.image_size, min(picture.short_side, round(12 / 8 * self.image_size)))
+        # Encoding a JPEG again at nearly its own size would lose detail and save little.
+        fits = side * side > RAW_PIXELS and side <= picture.stored_side < 2 * side
+        return (picture.plain_jpeg() if fits else None) or picture.decode(side)
+
+
+def _count_words(text: str) -> int:
+    """Chinese, Japanese and Thai put no spaces between words: there, count two letters as one."""
+    if text.isascii():
+        return len(text.split())
+    unspaced = sum("\u3040" <= c <= "\u9fff" or "\u0e00" <= c <= "\u0e7f" for c in text)
+    return max(len(text.split()), unspaced // 2)

@@ -1,0 +1,134 @@
+"""Filter the sources shard by shard. A finished shard is a folder that a rerun leaves alone."""
+
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipeline.core.files import flush_to_disk, write_json
+from pipeline.core.progress import progress
+from pipeline.core.world import World
+from pipeline.data.shards import SPLITS, VERDICTS_FILE
+from pipeline.filtering.judge import Judge
+from pipeline.filtering.pool import cores, ordered_map
+from pipeline.filtering.shard_writer import Encoded, ShardWriter, encode_image
+from pipeline.filtering.splitting import HoldOut, Splitter
+from pipeline.filtering.survey import plan_shards, survey
+from pipeline.filtering.tally import Tally, pair_rows
+from pipeline.filtering.verdicts import KEPT
+from pipeline.sources.base import Item, Source
+
+SUMMARY = "summary.json"
+VERDICT_COLUMNS = pa.schema(
+    [
+        ("source", pa.int32()),
+        ("image", pa.string()),
+        ("caption", pa.string()),
+        ("width", pa.int64()),
+        ("height", pa.int64()),
+        ("verdict", pa.string()),
+        ("reason", pa.string()),
+        ("split", pa.string()),
+        ("key", pa.string()),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    shard: int
+    source: int
+    rows: list[dict[str, Any]]
+    split: str | None = None
+    image: Encoded | None = None
+
+
+@dataclass(frozen=True)
+class Worker:
+    judge: Judge
+    splitter: Splitter
+    lossless: list[bool]
+
+    def __call__(self, job: tuple[int, int, Item]) -> Outcome:
+        shard, source, item = job
+        judgement = self.judge(item)
+        if judgement.image is None:
+            return Outcome(shard, source, pair_rows(judgement))
+        split = self.splitter(judgement.digest)
+        if item.copy_of and {split, self.splitter(self.judge.digest(item.copy_of))} != {"train"}:
+            return Outcome(shard, source, [])
+        # Scores are computed on val and test, so no lossy step may touch them.
+        lossy = split == "train" and not self.lossless[source]
+        image = encode_image(judgement.image, self.judge.params.jpeg_quality if lossy else None)
+        return Outcome(shard, source, pair_rows(judgement), split, image)
+
+
+def filter_shards(sources: Sequence[Source], judge: Judge, world: World, scratch: Path) -> None:
+    """Leave this rank's share of the shards in `scratch`, and wait for the other ranks."""
+    params = judge.params
+    found = survey(sources, judge, world, scratch)
+    splitter = Splitter(params.val_share, params.test_share, frozenset(found.held_out))
+    total = sum(min(sum(sizes), params.max_images or sum(sizes)) for sizes in found.shard_sizes)
+    bar = progress(None, "filtering images", total=-(-total // world.size))
+
+    def jobs() -> Iterator[tuple[int, int, Item]]:
+        sizes = [size for source in found.shard_sizes for size in source]
+        for shard in plan_shards(sources, found, judge):
+            if shard.number % world.size != world.rank:
+                continue
+            if _folder(scratch, shard.number).exists():
+                bar.total -= 0 if params.max_images else sizes[shard.number]
+                continue
+            for item in shard.items:
+                yield shard.number, shard.source, item
+                bar.update()
+
+    worker = Worker(judge, splitter, [source.lossless for source in sources])
+    with bar:
+        outcomes = ordered_map(worker, jobs(), cores())
+        for number, group in groupby(outcomes, key=lambda outcome: outcome.shard):
+            _write_shard(_folder(scratch, number), number, group, HoldOut(params.hold_out))
+    world.barrier()
+
+
+def finished_shards(scratch: Path) -> list[tuple[int, Path]]:
+    return sorted((int(path.name), path) for path in scratch.iterdir() if path.name.isdigit())
+
+
+def _folder(scratch: Path, number: int) -> Path:
+    return scratch / f"{number:06d}"
+
+
+def _write_shard(folder: Path, number: int, outcomes: Iterable[Outcome], hold_out: HoldOut) -> None:
+    partial = folder.with_suffix(".partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir()
+    writers = {split: ShardWriter(partial / f"{split}.tar", number) for split in SPLITS}
+    sizes = {split: {"images": 0, "pairs": 0} for split in SPLITS}
+    tally, rows, held_out = Tally(), [], set()
+    for position, outcome in enumerate(outcomes):
+        key = f"{number:06d}{position:06d}"
+        for row in outcome.rows:
+            tally.add(row)
+            stored = {"split": outcome.split, "key": key} if row["verdict"] == KEPT else {}
+            rows.append({"source": outcome.source, **row, **stored})
+        if outcome.split and outcome.image:
+            captions = [row["caption"] for row in outcome.rows if row["verdict"] == KEPT]
+            about = {"name": outcome.rows[0]["image"], "source": outcome.source}
+            writers[outcome.split].add(key, about | {"captions": captions}, outcome.image)
+            sizes[outcome.split]["images"] += 1
+            sizes[outcome.split]["pairs"] += len(captions)
+            held_out.update(hold_out.matches(captions))
+    for split, writer in writers.items():
+        (partial / f"{split}.index").write_bytes(writer.close())
+    pq.write_table(pa.Table.from_pylist(rows, VERDICT_COLUMNS), partial / VERDICTS_FILE)
+    for path in partial.iterdir():
+        flush_to_disk(path)
+    summary = {"source": outcome.source, "splits": sizes, "held_out": sorted(held_out)}
+    write_json(partial / SUMMARY, summary | vars(tally))
+    partial.rename(folder)

@@ -1,0 +1,28 @@
+"""The ELB of the dVAE (section 2.1 and appendix A.2), in nats for each pixel value."""
+
+from dataclasses import dataclass
+
+import torch
+
+from pipeline.models.dvae.logit_laplace import LOG_DENSITIES, map_pixels
+from pipeline.models.dvae.relaxation import kl_to_uniform
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    name: str = "logit_laplace"
+    min_log_scale: float | None = None
+
+    def log_density(self, images: torch.Tensor, statistics: torch.Tensor) -> torch.Tensor:
+        """The mean over each image's pixel values."""
+        mu, log_scale = statistics.chunk(2, dim=1)
+        if self.min_log_scale is not None:
+            # Flat backgrounds otherwise drive the scale to zero and take all of the gradient.
+            log_scale = self.min_log_scale + torch.nn.functional.softplus(log_scale)
+        pixels = map_pixels(images.to(statistics.device))
+        return LOG_DENSITIES[self.name](pixels, mu, log_scale).mean((1, 2, 3))
+
+
+def kl_per_value(logits: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+    """Each image's KL summed over the grid, over its pixel values: 1/192 of the mean at 256 px."""
+    return kl_to_uniform(logits).sum((1, 2)) / images[0].numel()

@@ -1,0 +1,87 @@
+"""Set the overlap threshold on copies planted from the training images.
+
+The paper sets it by eye, low enough to miss few (section 3.2). This does the same by count.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from pipeline.config.find_overlap import FindOverlapParams
+from pipeline.core.images import to_tensor
+from pipeline.core.seeds import generator
+from pipeline.data.augment import centre_crop
+from pipeline.features.streams import Batch, row_shards
+from pipeline.overlap.nearest import DETAILS, Finder
+from pipeline.overlap.planting import combined
+
+BATCH_SIZE = 128
+UNRELATED_QUANTILE = 0.98
+WORRYING_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Calibration:
+    threshold: float
+    planted_found: float
+    """The share of planted copies that the whole search flags."""
+    training_flagged: float
+    """The share of training images flagged as copies of another one, rightly or not."""
+
+    def warnings(self, miss_rate: float) -> list[str]:
+        if self.planted_found >= 1 - miss_rate - WORRYING_SHARE:
+            return []
+        return [
+            f"the overlap search finds only {self.planted_found:.0%} of planted copies. Lower the "
+            "threshold if you set it; else train the embedder longer or align more candidates."
+        ]
+
+
+def planted_rows(images: int, count: int, seed: int) -> np.ndarray:
+    """Which training images are copied: each once before any twice."""
+    distinct = generator(seed, "planted").choice(images, min(images, count), replace=False)
+    return np.resize(distinct, count)
+
+
+def choose_threshold(copies: np.ndarray, others: np.ndarray, miss_rate: float) -> float:
+    """Under all but `miss_rate` of the copies, and halfway down any gap to the other images."""
+    lowest_copy = float(np.quantile(copies, miss_rate, method="lower"))
+    highest_other = float(np.quantile(others, UNRELATED_QUANTILE, method="higher"))
+    return min(lowest_copy, round((lowest_copy + max(0.0, highest_other)) / 2, 4))
+
+
+def calibrate(
+    finder: Finder,
+    training_image: Callable[[int], Image.Image],
+    params: FindOverlapParams,
+    size: int,
+    seed: int,
+    scratch: Path,
+) -> Calibration:
+    """A threshold given in `params` is kept, and measured."""
+    rows = planted_rows(len(finder.index), params.planted_copies, seed)
+    distinct = np.unique(rows)
+
+    def plant(numbers: range) -> Batch:
+        copies = (combined(training_image(rows[n]), generator(seed, "plant", n)) for n in numbers)
+        return Batch(to_tensor([centre_crop(copy, size) for copy in copies]))
+
+    def leave(numbers: range) -> Batch:
+        return Batch(to_tensor([centre_crop(training_image(distinct[n]), size) for n in numbers]))
+
+    planted = finder.queries(row_shards(len(rows), plant, BATCH_SIZE), scratch / "planted")
+    unedited = finder.queries(row_shards(len(distinct), leave, BATCH_SIZE), scratch / "unedited")
+    others = finder.nearest(unedited, distinct).closeness
+    # A blank image has nothing to match by, and would pull the threshold down to nothing.
+    has_details = np.asarray(unedited.all(DETAILS).any(axis=(1, 2, 3)))
+    detailed = has_details[np.searchsorted(distinct, rows)]
+    threshold = params.threshold
+    if threshold is None:
+        # To their own originals, so that a weak search cannot lower the threshold either.
+        copies = finder.closeness_to(planted, rows)[detailed]
+        threshold = choose_threshold(copies, others, params.miss_rate) if len(copies) else 1.0
+    found = finder.nearest(planted).closeness >= threshold
+    return Calibration(threshold, float(found.mean()), float((others >= threshold).mean()))

@@ -1,0 +1,141 @@
+"""Each image's nearest training image, and how close the two are (section 3.2)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from pipeline.core.arrays import read_array, write_array
+from pipeline.core.progress import progress
+from pipeline.core.world import World
+from pipeline.features.extraction import Reader, Vectors, extract
+from pipeline.features.extractors import Extractor
+from pipeline.features.streams import Batch, Shard
+from pipeline.overlap.alignment import aligned_correlation, details
+from pipeline.overlap.matcher import lightness, thumbnails
+from pipeline.overlap.search import EMBEDDING, Neighbours, merge, search_blocks
+
+VIEWS, DETAILS = "views", "details"
+DETAIL_STEPS = 32  # of a stored byte, for each unit
+QUERIES_AT_ONCE = 256
+
+
+class Embedder(Protocol):
+    """Both take square uint8 images and give unit vectors."""
+
+    def embed(self, images: torch.Tensor) -> torch.Tensor: ...
+
+    def embed_views(self, images: torch.Tensor) -> torch.Tensor:
+        """Of shape (images, views, dimensions)."""
+
+
+@dataclass(frozen=True)
+class PretrainedEmbedder:
+    """It sees no colour, and a query's mirror image too."""
+
+    extractor: Extractor
+
+    def embed(self, images: torch.Tensor) -> torch.Tensor:
+        return functional.normalize(self.extractor(lightness(images).expand(-1, 3, -1, -1)))
+
+    def embed_views(self, images: torch.Tensor) -> torch.Tensor:
+        return torch.stack([self.embed(images), self.embed(images.flip(3))], 1)
+
+
+@dataclass(frozen=True)
+class Matches:
+    """For each query, its nearest training image's row, and their closeness."""
+
+    rows: np.ndarray
+    closeness: np.ndarray
+
+    def flagged(self, threshold: float) -> list[int]:
+        return np.flatnonzero(self.closeness >= threshold).tolist()
+
+
+def _stored_details(batch: Batch) -> torch.Tensor:
+    steps = details(thumbnails(batch.images)) * DETAIL_STEPS
+    return steps.round().clamp(-127, 127).to(torch.int8)
+
+
+def index_readers(embedder: Embedder, aligned: int) -> dict[str, Reader]:
+    """What is kept of each training image."""
+    readers: dict[str, Reader] = {EMBEDDING: lambda batch: embedder.embed(batch.images).half()}
+    return readers | ({DETAILS: _stored_details} if aligned else {})
+
+
+@dataclass(frozen=True)
+class Finder:
+    """With `aligned` candidates closeness is their best aligned correlation; with 0, the cosine."""
+
+    embedder: Embedder
+    index: Vectors
+    aligned: int
+    search: str
+    world: World
+
+    def query_readers(self) -> dict[str, Reader]:
+        return {
+            VIEWS: lambda batch: self.embedder.embed_views(batch.images),
+            DETAILS: _stored_details,
+        }
+
+    def queries(self, shards: Iterable[Shard], folder: Path) -> Vectors:
+        return extract(shards, self.query_readers(), folder, self.world, "embedding")
+
+    def nearest(self, queries: Vectors, own_rows: np.ndarray | None = None) -> Matches:
+        """Called on every rank. Queries that are training images skip their `own_rows`."""
+        count = max(1, self.aligned) + (own_rows is not None)
+        found = self._neighbours(queries, count)
+        usable = np.isfinite(found.cosines)
+        if own_rows is not None:
+            usable &= found.rows != own_rows[self.world.share(len(queries)), None]
+        return self._closest(queries, found.rows, usable)
+
+    def closeness_to(self, queries: Vectors, rows: np.ndarray) -> np.ndarray:
+        """Of each query to one given training image."""
+        given = rows[self.world.share(len(queries)), None]
+        return self._closest(queries, given, np.ones_like(given, bool)).closeness
+
+    def _neighbours(self, queries: Vectors, count: int) -> Neighbours:
+        """The ranks divide the index, then exchange through files to divide the queries."""
+        world, folder = self.world, queries.folder / "neighbours"
+        found = search_blocks(queries.all(VIEWS), self.index, count, self.search, world)
+        if world.size == 1:
+            return found
+        write_array(folder / f"{world.rank}-cosines.npy", found.cosines)
+        write_array(folder / f"{world.rank}-rows.npy", found.rows)
+        world.barrier()
+        own = np.array(world.share(len(queries)), int)
+        parts = (
+            Neighbours(*(read_array(folder / f"{rank}-{n}.npy")[own] for n in ("cosines", "rows")))
+            for rank in range(world.size)
+        )
+        return merge(parts, count)
+
+    def _closest(self, queries: Vectors, candidates: np.ndarray, usable: np.ndarray) -> Matches:
+        """`candidates` are those of this rank's share of the queries."""
+        own = np.array(self.world.share(len(queries)), int)
+        closeness = np.empty(candidates.shape)
+        for start in progress(range(0, len(own), QUERIES_AT_ONCE), "comparing"):
+            part = slice(start, start + QUERIES_AT_ONCE)
+            closeness[part] = self._compare(queries, own[part], candidates[part])
+        closeness = np.where(usable, closeness.round(4).clip(-1, 1), -1)
+        best = np.where(usable, closeness, -np.inf).argmax(1)[:, None]
+        picked = [np.take_along_axis(array, best, 1)[:, 0] for array in (candidates, closeness)]
+        return Matches(*map(np.concatenate, zip(*self.world.gather(picked), strict=True)))
+
+    def _compare(self, queries: Vectors, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        def tensor(vectors: Vectors, reader: str, wanted: np.ndarray) -> torch.Tensor:
+            stored = torch.from_numpy(vectors.take(reader, wanted.ravel()))
+            return stored.to(self.world.device, torch.float32).unflatten(0, wanted.shape)
+
+        if self.aligned:
+            pairs = tensor(queries, DETAILS, rows), tensor(self.index, DETAILS, candidates)
+            return torch.stack(list(map(aligned_correlation, *pairs))).cpu().numpy()
+        cosines = tensor(queries, VIEWS, rows) @ tensor(self.index, EMBEDDING, candidates).mT
+        return cosines.amax(1).cpu().numpy()

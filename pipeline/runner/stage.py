@@ -1,0 +1,163 @@
+"""What a stage script is given: its declared params, its folders, its ranks and a tracker."""
+
+import math
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+from pipeline.config.declared import DeclaredParams
+from pipeline.config.load import flatten, load_params, read_yaml
+from pipeline.core import files
+from pipeline.core.errors import TesseraError, user_errors
+from pipeline.core.world import World, join_world
+from pipeline.runner.launch import launch, under_torchrun
+from pipeline.runner.runtime import keep_freed_memory, sole_writer, stop_with_supervisor
+from pipeline.runner.workspace import create_workspace, workspace_path
+from pipeline.tracking.tracker import Tracker, track_stage
+
+if TYPE_CHECKING:
+    from pipeline.config.schema import Params
+
+MANIFEST = "manifest.json"
+MANIFEST_VERSION = 1
+
+
+def output_fingerprint(folder: Path) -> str:
+    """The digest of everything in a finished stage's output."""
+    return str(files.read_versioned(folder / MANIFEST, "output", MANIFEST_VERSION)["fingerprint"])
+
+
+@dataclass
+class Stage:
+    name: str
+    root: Path
+    params: "Params"
+    declared_values: dict[str, Any]
+    dependencies: list[str]
+    world: World
+    tracker: Tracker
+    _scratch: list[Path] = field(default_factory=list)
+
+    @property
+    def output(self) -> Path:
+        return self.root / "outputs" / self.name
+
+    def input(self, stage: str) -> Path:
+        """The output folder of an earlier stage."""
+        relative = f"outputs/{stage}"
+        if relative not in self.dependencies:
+            raise TesseraError(
+                f"stage {self.name} reads {relative} without declaring it. "
+                f"Add it to stages.{self.name}.deps in dvc.yaml."
+            )
+        if not (self.root / relative / MANIFEST).exists():
+            raise TesseraError(f"{relative} is missing or unfinished. Run `dvc repro {stage}`.")
+        return self.root / relative
+
+    def write_metrics(self, metrics: Mapping[str, Any]) -> None:
+        """Final figures, for git and DVC. Times and rates belong in the tracker."""
+        if self.world.is_main:
+            files.write_json(self.root / "metrics" / f"{self.name}.json", _rounded(metrics))
+            self.tracker.log_results(_rounded(metrics))
+
+    def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Rows for `dvc plots`, as metrics/<stage>_<name>.csv."""
+        if self.world.is_main:
+            files.write_csv(self.root / "metrics" / f"{self.name}_{name}.csv", _rounded(rows))
+
+    def workspace(self, ignore: Sequence[str] = (), **extra: Any) -> Path:
+        """A lasting folder for this stage under these params, inputs and code. All ranks call it.
+
+        `ignore` lists keys whose change leaves the work valid; `extra` adds what DVC cannot see.
+        """
+        identity = {
+            key: value
+            for key, value in self.declared_values.items()
+            if not any(key == name or key.startswith(name + ".") for name in ignore)
+        }
+        identity |= {path: self._digest(path) for path in self.dependencies} | extra
+        parent = self.root / "checkpoints" / self.name
+        if self.world.is_main:
+            create_workspace(parent, identity)
+        self.world.barrier()
+        return workspace_path(parent, identity)
+
+    def scratch(self, ignore: Sequence[str] = (), **extra: Any) -> Path:
+        """A workspace for finished shards, removed once the stage has succeeded."""
+        self._scratch.append(self.workspace(ignore, **extra))
+        return self._scratch[-1]
+
+    def _digest(self, dependency: str) -> str | None:
+        path = self.root / dependency
+        if dependency.startswith("outputs/") and (path / MANIFEST).exists():
+            return output_fingerprint(path)
+        return files.file_digest(path)[:16] if path.is_file() else None
+
+    def _begin(self) -> None:
+        if self.world.is_main:
+            shutil.rmtree(self.output, ignore_errors=True)
+            self.output.mkdir(parents=True)
+        self.world.barrier()
+
+    def _finish(self) -> None:
+        self.world.barrier()
+        if self.world.is_main:
+            digest = files.fingerprint_files(self.output, files.files_under(self.output))
+            content = {"stage": self.name, "fingerprint": digest}
+            files.write_versioned(self.output / MANIFEST, "output", MANIFEST_VERSION, content)
+            for folder in self._scratch:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
+    params = load_params(root / "params.yaml")
+    definition = read_yaml(root / "dvc.yaml")["stages"][name]
+    keys = definition.get("params", [])
+    if any(isinstance(key, dict) for key in keys):  # `- params.yaml:` declares the whole file
+        keys = list(type(params).model_fields)
+    values = {
+        key: value
+        for key, value in flatten(params.model_dump(mode="json")).items()
+        if any(key == declared or key.startswith(declared + ".") for declared in keys)
+    }
+    visible = cast("Params", DeclaredParams(params, keys, name))
+    keep_freed_memory()
+    with (
+        sole_writer(root, name) if world.is_main else nullcontext(),
+        track_stage(name, root, values, enabled=world.is_main) as tracker,
+    ):
+        stage = Stage(name, root, visible, values, definition.get("deps", []), world, tracker)
+        stage._begin()
+        yield stage
+        stage._finish()
+
+
+def run(name: str, main: Callable[[Stage], None], parallel: bool = False) -> None:
+    """Run a stage in the current folder; a `parallel` one on every rank that params ask for."""
+    with user_errors():
+        stop_with_supervisor(under_torchrun())
+        placement = load_params().distributed
+        machines, shards = placement.machines_for(name), placement.processes_per_machine
+        if parallel and machines * shards > 1 and not under_torchrun():
+            launch(f"stages.{name}", machines, placement)
+            return
+        with (
+            join_world(shards, placement.timeout_minutes) as world,
+            open_stage(name, Path(), world) as stage,
+        ):
+            main(stage)
+
+
+def _rounded(value: Any) -> Any:
+    """Six significant digits, and null for what JSON cannot hold."""
+    if isinstance(value, Mapping):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.6g}") if math.isfinite(value) else None
+    return value

@@ -1,0 +1,134 @@
+"""What every kind of source yields: items that name an image and can fetch its bytes later."""
+
+import os
+import stat
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import count, groupby, islice
+from typing import Protocol, TypeVar
+
+from PIL import Image
+
+from pipeline.sources.decode import MAX_PIXELS, BadImage, Picture
+from pipeline.sources.downloaded import Download, DownloadedPicture
+
+T = TypeVar("T")
+
+MAX_FILE_BYTES = 2**31
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    """What a source cannot always tell about itself, named as in filter_pairs' params."""
+
+    image_column: str | None = None
+    caption_column: str | None = None
+    image_root: str | None = None
+    encoding: str | None = None
+    cub_classes: str = "all"
+    demo_colour_captions: bool = False
+    demo_recoloured_copies: int = 0
+    image_size: int = 256
+
+
+class Content(Protocol):
+    def read(self) -> bytes:
+        """The image's encoded bytes. Raises BadImage."""
+
+
+@dataclass(frozen=True, slots=True)
+class InFile:
+    """A whole file, or `size` bytes of it."""
+
+    path: str
+    offset: int = 0
+    size: int | None = None
+
+    def read(self, limit: int = MAX_FILE_BYTES) -> bytes:
+        try:
+            status = os.stat(self.path)  # noqa: PTH116
+            if not stat.S_ISREG(status.st_mode):
+                raise BadImage("missing_image", "not a file")
+            size = status.st_size if self.size is None else self.size
+            if size > limit:
+                raise BadImage("too_large", f"the file has more than {limit:,} bytes")
+            with open(self.path, "rb") as file:  # noqa: PTH123
+                file.seek(self.offset)
+                return file.read(size)
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            raise BadImage("missing_image", "no such file") from None
+        except OSError as error:
+            raise BadImage("unreadable", error.strerror or "cannot be read") from None
+
+
+@dataclass(frozen=True, slots=True)
+class InMemory:
+    data: bytes
+
+    def read(self) -> bytes:
+        return self.data
+
+
+@dataclass(frozen=True, slots=True)
+class Absent:
+    reason: str = "no such file"
+    verdict: str = "missing_image"
+
+    def read(self) -> bytes:
+        raise BadImage(self.verdict, self.reason)
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    name: str
+    captions: list[str]
+    content: Content
+    download: Download | None = None
+    held_out: bool = False
+    """Whether the source itself reserves the image for testing."""
+    more_captions: Callable[[], list[str]] = list
+    """Those that take work to find, which is left to the process that judges the item."""
+    copy_of: "Item | None" = None
+    """Set on an edited copy, which is used only if it and its original are both for training."""
+
+    def picture(self, max_pixels: int = MAX_PIXELS) -> Picture:
+        if self.download is None:
+            return Picture(self.content.read(), max_pixels)
+        return DownloadedPicture(self.content.read(), max_pixels, self.download)
+
+    def image(self) -> Image.Image:
+        try:
+            return self.picture().decode()
+        except BadImage as error:
+            raise BadImage(error.verdict, f"{self.name}: {error}", error.size) from None
+
+
+class Source(ABC):
+    kind: str
+    credits: tuple[str, ...] = ()
+    lossless = False
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Item]:
+        """The same items in the same order on every machine, without reading their images."""
+
+    @abstractmethod
+    def files(self) -> Iterator[str]:
+        """Every path whose change could change the items. Folders end in a slash."""
+
+    def shards(self, size: int) -> Iterator[Iterable[Item]]:
+        """The items in units of work. A rank that skips a unit should pay little for it."""
+        return in_units(self, size)
+
+
+def in_units(values: Iterable[T], size: int) -> Iterator[Iterator[T]]:
+    """Like `batched`, but holds nothing: a unit must be read before the next is asked for."""
+    positions = count()
+    return (unit for _, unit in groupby(values, lambda _: next(positions) // size))
+
+
+def batched(values: Iterable[T], size: int) -> Iterator[list[T]]:
+    iterator = iter(values)
+    while batch := list(islice(iterator, size)):
+        yield batch

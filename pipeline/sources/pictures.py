@@ -1,0 +1,59 @@
+"""The images of a source, with those that cannot be read counted and named."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from PIL import Image
+
+from pipeline.core.errors import TesseraError, warn
+from pipeline.sources.base import Item, Source
+from pipeline.sources.decode import BadImage
+from pipeline.sources.detect import open_source
+
+NAMED = 3
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    captions: Sequence[str]
+    image: Image.Image
+
+
+def open_images(source: str, key: str, test_classes: bool = False) -> Source:
+    """`key` is the parameter or argument that gave the source."""
+    try:
+        return open_source(source, cub_classes="test" if test_classes else "all")
+    except TesseraError as error:
+        raise TesseraError(f"{key}: {error}") from None
+
+
+def stamp(source: Source) -> str:
+    """Changes when one of the source's files does, without reading them."""
+    digest = hashlib.sha256()
+    for path in filter(Path.is_file, map(Path, source.files())):
+        status = path.stat()
+        digest.update(os.fsencode(f"{path}\0{status.st_size} {status.st_mtime_ns}\0"))
+    return digest.hexdigest()[:16]
+
+
+def decoded(
+    items: Iterable[Item], unreadable: list[str], short_side: int | None = None
+) -> Iterator[Picture]:
+    """Colour profiles are ignored, as pytorch-fid ignores them. Many COCO photos have one."""
+    for item in items:
+        try:
+            picture = item.picture()
+            picture._image.info.pop("icc_profile", None)
+            yield Picture(item.name, item.captions, picture.decode(short_side))
+        except BadImage as error:
+            unreadable.append(f"{item.name} ({error})")
+
+
+def warn_of_unreadable(source: str, unreadable: Sequence[str]) -> None:
+    if unreadable:
+        named = ", ".join(unreadable[:NAMED]) + (" and more" if len(unreadable) > NAMED else "")
+        warn(f"{len(unreadable)} of the images in {source} could not be read: {named}.")

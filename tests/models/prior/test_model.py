@@ -1,0 +1,97 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+from pipeline.config.shape import PAD
+from pipeline.models.prior import unembedding
+from pipeline.models.prior.model import make_batch, new_prior
+from tests.models.prior.small import random_tokens, small_shape
+
+VARIANTS = [{}, {"grid": 16}, {"pads": "masked"}, {"attention": "dense"}, {"last_mask": "row"}]
+
+
+@pytest.mark.parametrize("changes", VARIANTS, ids=str)
+@torch.no_grad()
+def test_no_logit_depends_on_its_own_or_a_later_token(changes):
+    shape = small_shape(**changes)
+    prior, (text, codes) = new_prior(shape, 0), random_tokens(shape, 1)
+    stream = torch.cat([text.clamp(min=1), codes], 1)
+
+    def logits(tokens):
+        parts = prior.logits(*tokens.split([shape.text_length, shape.image_length], 1))
+        return [row for part in parts for row in part[0]]
+
+    before = logits(stream)
+    for position in range(0, shape.length - 1, 1 + shape.length // 24):
+        changed = stream.clone()
+        changed[0, position] = (changed[0, position] + 1) % shape.codes
+        same = [torch.equal(a, b) for a, b in zip(before, logits(changed), strict=True)]
+        assert all(same[: position + 1]) and not all(same)
+
+
+def gradients(prior, loss):
+    return torch.autograd.grad(loss, list(prior.parameters()))
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_the_chunked_loss_equals_cross_entropy_without_pads(monkeypatch, soft):
+    monkeypatch.setitem(unembedding.CHUNK_LOGITS, "cpu", 200)
+    shape = small_shape()
+    prior, (text, codes) = new_prior(shape, 0), random_tokens(shape, 5)
+    batch, targets = make_batch(text, codes), codes.flatten()
+    if soft:
+        two = torch.stack([codes, (codes + 1) % shape.codes], -1)
+        shares = torch.tensor([0.7, 0.3]).expand(two.shape)
+        batch = make_batch(text, codes, two, shares)
+        targets = (F.one_hot(two, shape.codes) * shares[..., None]).sum(2).flatten(0, 1)
+    of_text, of_image = (part.flatten(0, 1) for part in prior.logits(text, codes))
+    expected = torch.stack(
+        [
+            F.cross_entropy(of_text, text.flatten(), ignore_index=PAD, reduction="sum"),
+            F.cross_entropy(of_image, targets, reduction="sum"),
+        ]
+    )
+    found, weights = prior(batch), torch.tensor([0.01, 0.03])
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(
+        gradients(prior, found @ weights), gradients(prior, expected @ weights)
+    )
+
+
+def test_a_target_whose_probability_underflows_keeps_its_exact_loss():
+    head = unembedding.Unembedding(1, 2)
+    head.weight.data = torch.tensor([[0.0], [500.0]])
+    assert head(torch.ones(1, 1), torch.tensor([[0]])) == 500
+
+
+def test_a_batch_of_empty_captions_has_no_text_loss_and_every_gradient():
+    shape = small_shape()
+    prior, (text, codes) = new_prior(shape, 0), random_tokens(shape, 2)
+    losses = prior(make_batch(torch.full_like(text, PAD), codes))
+    assert losses[0] == 0 < losses[1]
+    assert all(gradient.isfinite().all() for gradient in gradients(prior, losses.sum()))
+
+
+def test_recomputing_and_scaling_leave_gradients_as_they_were():
+    shape = small_shape()
+    prior, batch = new_prior(shape, 0), make_batch(*random_tokens(shape, 3))
+    plain = gradients(prior, prior(batch).sum())
+    for index, block in enumerate(prior.resblocks):
+        block.recompute, block.gradient_scale = True, 2.0**index
+    scaled = gradients(prior, prior(batch).sum())
+    for (name, _), found, expected in zip(prior.named_parameters(), scaled, plain, strict=True):
+        scale = 2.0 ** int(name.split(".")[1]) if name.startswith("blocks") else 1
+        torch.testing.assert_close(found / scale, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("pads, matter", [("learned", True), ("masked", False)])
+@torch.no_grad()
+def test_each_position_has_its_own_pad_which_masking_hides(pads, matter):
+    shape = small_shape(pads=pads)
+    prior, (text, codes) = new_prior(shape, 0), random_tokens(shape, 1)
+    text[0] = torch.tensor([3, 4, PAD, PAD, PAD, PAD])
+    before = prior.logits(text, codes)[1]
+    prior.embedding.pads[1].normal_()
+    assert torch.equal(prior.logits(text, codes)[1], before)
+    prior.embedding.pads[4].normal_()
+    assert torch.equal(prior.logits(text, codes)[1], before) != matter

@@ -1,0 +1,66 @@
+"""Real torchrun jobs of 2 machines x 2 shards, with every part of sections 2.4 and 2.5 on."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from pipeline.models.prior.store import load_prior
+from tests.commands import tessera, user_environment
+from tests.models.prior.small import EVERYTHING
+from tests.projects import dvc, edit_params
+
+pytestmark = pytest.mark.xdist_group("launch")
+MESH = {"distributed.machines": 2, "distributed.processes_per_machine": 2}
+SHORT = {"steps": 8, "checkpoint_every": 2, "validate_every": 8, "log_every": 4}
+PRIOR = {f"train_prior.{key}": value for key, value in {**EVERYTHING, **SHORT}.items()}
+
+
+def metrics(root, stage):
+    return json.loads((root / "metrics" / f"{stage}.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    root = tmp_path_factory.mktemp("cluster") / "project"
+    tessera("init", root, "--profile", "smoke")
+    edit_params(root, MESH | PRIOR)
+    dvc(root, "repro")
+    return root
+
+
+def test_dvc_repro_runs_through_on_four_ranks(cluster, smoke):
+    assert (cluster / "outputs/report/report.html").stat().st_size > 10_000
+    assert metrics(cluster, "filter_pairs") == metrics(smoke("filter_pairs"), "filter_pairs")
+    checkpoint = max(cluster.glob("checkpoints/train_prior/*/step-*"))
+    assert len(list(checkpoint.glob("*.safetensors"))) > 1
+    saved = load_prior(cluster / "outputs/train_prior/model").state_dict()
+    for name, weight in load_prior(checkpoint).state_dict().items():
+        assert (weight - saved[name]).abs().max() < 1e-3, name
+
+
+def test_a_rank_that_dies_ends_the_job_and_the_next_one_goes_on(cluster, tmp_path):
+    root = shutil.copytree(cluster, tmp_path / "copy", symlinks=True)
+    shutil.rmtree(root / "checkpoints")
+    edit_params(root, {"train_prior.steps": 100_000, "train_prior.keep_checkpoints": 1000})
+    command = [sys.executable, "-m", "stages.train_prior"]
+    options = {"cwd": root, "env": user_environment(), "text": True}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as job:
+        while job.poll() is None and not any(root.glob("checkpoints/*/*/step-000000004")):
+            time.sleep(0.05)
+        ranks = {child.environ()["RANK"]: child for child in psutil.Process(job.pid).children()}
+        os.kill(ranks["2"].pid, signal.SIGKILL)
+        printed = job.communicate(timeout=300)[1]  # a guard against hanging, not a timing
+    assert job.returncode == 1 and "rank 2 was killed by SIGKILL" in printed
+    assert "Traceback" not in printed and not any(rank.is_running() for rank in ranks.values())
+
+    edit_params(root, {"train_prior.steps": 8})
+    resumed = subprocess.run(command, capture_output=True, check=True, **options)
+    assert "Resuming from step" in resumed.stdout
+    assert metrics(root, "train_prior") == pytest.approx(metrics(cluster, "train_prior"), rel=2e-3)

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from pipeline.core.world import World
+from pipeline.models.dvae.objective import Likelihood
+from pipeline.training.dvae import warn_of_collapse
+from pipeline.training.validation.dvae import measure_quality
+from tests.models.dvae.small import noise_images, small_dvae
+
+
+def quality(dvae, images, temperature):
+    torch.manual_seed(0)
+    return measure_quality(dvae, images.split(4), Likelihood(), temperature, torch.float32, World())
+
+
+def test_psnr_and_usage_are_those_of_argmax_codes_at_any_temperature():
+    dvae, images = small_dvae(latent_size=4), noise_images(7)
+    codes = dvae.encode(images)
+    error = np.mean((dvae.decode(codes).numpy().astype(float) - images.numpy()) ** 2)
+    _, counts = np.unique(codes, return_counts=True)
+    assert len(counts) > 1
+    for temperature in (5, 0.01):
+        found = quality(dvae, images, temperature)
+        assert found["psnr"] == pytest.approx(10 * np.log10(255**2 / error))
+        assert found["codes_used"] == len(counts) / 32
+        assert found["code_perplexity"] == pytest.approx(np.exp(stats.entropy(counts)))
+
+
+def test_the_relaxed_elb_meets_the_true_one_as_the_temperature_falls():
+    dvae, images = small_dvae(), noise_images(8)
+    warm, cold = quality(dvae, images, 1), quality(dvae, images, 0.001)
+    assert warm["elb"] == cold["elb"]
+    assert abs(cold["relaxed_elb"] - cold["elb"]) < abs(warm["relaxed_elb"] - warm["elb"]) / 20
+
+
+def test_a_collapsed_codebook_is_warned_of(capsys):
+    dvae = small_dvae()
+    dvae.encoder.head.bias.data[3] = 100
+    warn_of_collapse(quality(dvae, noise_images(4), 1), 32, 64)
+    assert "collapsed: 1 of 32 codes" in capsys.readouterr().err
+    warn_of_collapse({"codes_used": 60 / 8192, "code_perplexity": 50}, 8192, positions=64)
+    assert capsys.readouterr().err == ""
