@@ -62,6 +62,7 @@ stages:
       - pipeline/sources/table.py
       - pipeline/sources/text.py
       - pipeline/sources/webdataset.py
+      - pipeline/training/run.py
     params:
       - params.yaml:
     outs:
@@ -105,6 +106,7 @@ stages:
       - pipeline/sources/watch.py
       - pipeline/sources/watching.py
       - pipeline/sources/webdataset.py
+      - pipeline/training/run.py
     params:
       - data.source
       - data.watch
@@ -174,6 +176,7 @@ stages:
       - pipeline/sources/text.py
       - pipeline/sources/watch.py
       - pipeline/sources/webdataset.py
+      - pipeline/training/run.py
     params:
       - data
       - filter_pairs
@@ -200,6 +203,7 @@ stages:
       - pipeline/runner/workspace.py
       - pipeline/sources/decode.py
       - pipeline/sources/jpeg.py
+      - pipeline/training/run.py
     params:
       - train_bpe
     outs:
@@ -248,6 +252,7 @@ stages:
       - pipeline/training/data_parallel.py
       - pipeline/training/dvae.py
       - pipeline/training/loop.py
+      - pipeline/training/run.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
       - pipeline/training/validation/dvae.py
@@ -297,6 +302,7 @@ stages:
       - pipeline/sampling/tokenize.py
       - pipeline/sources/decode.py
       - pipeline/sources/jpeg.py
+      - pipeline/training/run.py
     params:
       - seed
       - tokenize_images
@@ -363,6 +369,7 @@ stages:
       - pipeline/training/prior.py
       - pipeline/training/prior_batches.py
       - pipeline/training/prior_update.py
+      - pipeline/training/run.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
     params:
@@ -420,6 +427,7 @@ stages:
       - pipeline/training/clip.py
       - pipeline/training/data_parallel.py
       - pipeline/training/loop.py
+      - pipeline/training/run.py
       - pipeline/training/schedules.py
       - pipeline/training/starting_weights.py
       - pipeline/training/validation/clip.py
@@ -485,6 +493,7 @@ stages:
       - pipeline/sources/table.py
       - pipeline/sources/text.py
       - pipeline/sources/webdataset.py
+      - pipeline/training/run.py
     params:
       - seed
       - data.image_size
@@ -538,6 +547,7 @@ stages:
       - pipeline/sampling/store.py
       - pipeline/sources/decode.py
       - pipeline/sources/jpeg.py
+      - pipeline/training/run.py
     params:
       - seed
       - sample
@@ -590,6 +600,7 @@ stages:
       - pipeline/sampling/reranking.py
       - pipeline/sampling/shards.py
       - pipeline/sampling/store.py
+      - pipeline/training/run.py
     params:
       - rerank
     outs:
@@ -673,6 +684,7 @@ stages:
       - pipeline/training/data_parallel.py
       - pipeline/training/loop.py
       - pipeline/training/matcher.py
+      - pipeline/training/run.py
       - pipeline/training/schedules.py
     params:
       - seed
@@ -737,6 +749,7 @@ stages:
       - pipeline/sources/table.py
       - pipeline/sources/text.py
       - pipeline/sources/webdataset.py
+      - pipeline/training/run.py
     params:
       - evaluate.features
       - evaluate.weights
@@ -847,6 +860,7 @@ stages:
       - pipeline/sources/table.py
       - pipeline/sources/text.py
       - pipeline/sources/webdataset.py
+      - pipeline/training/run.py
     params:
       - seed
       - evaluate
@@ -898,6 +912,7 @@ stages:
       - pipeline/runner/workspace.py
       - pipeline/sources/decode.py
       - pipeline/sources/jpeg.py
+      - pipeline/training/run.py
     outs:
       - outputs/report
   record_run:
@@ -928,6 +943,7 @@ stages:
       - pipeline/core/world.py
       - pipeline/runner/stage.py
       - pipeline/runner/workspace.py
+      - pipeline/training/run.py
     params:
       - params.yaml:
     outs:

@@ -6,7 +6,7 @@ from pipeline.evaluation.overlap_sets import SEARCH_KEYS, find_overlap
 from pipeline.overlap.matcher import save_matcher
 from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
-from pipeline.training.matcher import MatcherTask, split_pools
+from pipeline.training.matcher import MatcherTrainer, split_pools
 
 
 def main(stage: Stage) -> None:
@@ -15,10 +15,11 @@ def main(stage: Stage) -> None:
     any_sets = {"outputs/prepare_evaluation": None}
     if params.embedder == CONTRASTIVE:
         pools = split_pools(stage.input("filter_pairs"), params, seed)
-        task = MatcherTask(params, pools, seed, stage.world)
-        train(task, params, stage, SEARCH_KEYS, **any_sets)
+        trainer = MatcherTrainer(params, pools, seed, stage.world)
+        training = stage.training_run(SEARCH_KEYS, **any_sets)
+        stage.write_history(train(trainer, params, training, trainer.validate))
         if stage.world.is_main:
-            save_matcher(stage.output / "model", task.matcher)
+            save_matcher(stage.output / "model", trainer.matcher)
     else:
         stage.write_table("curve", [{"step": 0, "loss": None}])
         stage.write_table("validation", [{"step": 0, "val_loss": None}])

@@ -2,22 +2,25 @@
 
 from pipeline.models.dvae.store import save_dvae
 from pipeline.runner.stage import Stage, run
-from pipeline.training.dvae import DvaeTask, initial_dvae
+from pipeline.training.dvae import DvaeTrainer, initial_dvae
 from pipeline.training.loop import train
 
 
 def main(stage: Stage) -> None:
     params, seed = stage.params.train_dvae, stage.params.seed
     dvae, origin = initial_dvae(params, stage.params.data.image_size, seed)
-    task = DvaeTask(dvae, params, stage.input("filter_pairs"), seed, stage.world, stage.tracker)
-    history = train(task, params, stage, starting_weights=origin)
+    trainer = DvaeTrainer(
+        dvae, params, stage.input("filter_pairs"), seed, stage.world, stage.tracker
+    )
+    history = train(trainer, params, stage.training_run(starting_weights=origin), trainer.validate)
+    stage.write_history(history)
 
-    task.average.overwrite_weights()
+    trainer.average.overwrite_weights()
     validation = {name: value for name, value in history.validation[-1].items() if name != "step"}
-    stage.write_metrics(task.quality("test", params.steps) | validation)
+    stage.write_metrics(trainer.quality("test", params.steps) | validation)
     if stage.world.is_main:
         save_dvae(stage.output / "model", dvae)
-        task.reconstructions("test").save(stage.output / "reconstructions.png")
+        trainer.reconstructions("test").save(stage.output / "reconstructions.png")
         stage.tracker.log_artifact(stage.output / "reconstructions.png")
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+from pipeline.config.base import Training
 from pipeline.config.declared import DeclaredParams
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.core import files
@@ -17,9 +18,11 @@ from pipeline.runner.launch import launch, under_torchrun
 from pipeline.runner.runtime import keep_freed_memory, sole_writer, stop_with_supervisor
 from pipeline.runner.workspace import create_workspace, workspace_path
 from pipeline.tracking.tracker import Tracker, track_stage
+from pipeline.training.run import TrainingRun
 
 if TYPE_CHECKING:
     from pipeline.config.schema import Params
+    from pipeline.training.loop import History
 
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 1
@@ -84,6 +87,17 @@ class Stage:
             create_workspace(parent, identity)
         self.world.barrier()
         return workspace_path(parent, identity)
+
+    def training_run(self, ignore: Sequence[str] = (), **extra: Any) -> TrainingRun:
+        """What `train` needs. `ignore` names keys of the stage's section that shape no update."""
+        keys = [f"{self.name}.{key}" for key in [*Training.model_fields, *ignore]]
+        workspace = self.workspace([*keys, "distributed"], **extra)
+        self.tracker.continue_from(workspace)
+        return TrainingRun(self.name, self.params.seed, self.world, self.tracker, workspace)
+
+    def write_history(self, history: "History") -> None:
+        self.write_table("curve", history.curve)
+        self.write_table("validation", history.validation)
 
     def scratch(self, ignore: Sequence[str] = (), **extra: Any) -> Path:
         """A workspace for finished shards, removed once the stage has succeeded."""

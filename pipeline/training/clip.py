@@ -24,7 +24,7 @@ from pipeline.models.clip.store import KIND, load_reranker
 from pipeline.numerics.precision import autocast, resolve_precision
 from pipeline.runner.stage import Stage
 from pipeline.training.batches import Order, draw_pair
-from pipeline.training.data_parallel import DataParallelTask
+from pipeline.training.data_parallel import DataParallelTrainer
 from pipeline.training.loop import train
 from pipeline.training.schedules import anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
@@ -111,7 +111,7 @@ class PairBatches:
         return to_tensor(views), *clip_tokens(self.bpe, captions, params.text_length + 1)
 
 
-class ClipTask(DataParallelTask):
+class ClipTrainer(DataParallelTrainer):
     def __init__(
         self, params: TrainClipParams, bpe: Bpe, data: Path, size: int, seed: int, world: World
     ) -> None:
@@ -169,10 +169,11 @@ def make_reranker(
         return {prefix + name: value for name, value in quality.items()}
 
     if params.pretrained is None:
-        task = ClipTask(params, Bpe.load(bpe), data, size, stage.params.seed, world)
-        start = params.start_from and take_weights(task.reranker, params.start_from)
-        train(task, params, stage, starting_weights=start)
-        reranker, origin = task.reranker.eval(), "trained on the same pairs as the prior"
+        trainer = ClipTrainer(params, Bpe.load(bpe), data, size, stage.params.seed, world)
+        start = params.start_from and take_weights(trainer.reranker, params.start_from)
+        training = stage.training_run(starting_weights=start)
+        stage.write_history(train(trainer, params, training, trainer.validate))
+        reranker, origin = trainer.reranker.eval(), "trained on the same pairs as the prior"
     else:
         reranker = load_pretrained(params.model, params.pretrained).to(world.device)
         origin = f"open_clip's {params.model} with the weights {Path(params.pretrained).name}"

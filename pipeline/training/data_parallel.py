@@ -11,13 +11,13 @@ from torch.optim.adamw import adamw
 from pipeline.core.world import World
 from pipeline.numerics.muon import MuonStep, muon_update
 from pipeline.training.averaging import IterateAverage
-from pipeline.training.loop import Task
+from pipeline.training.loop import Trainer
 
 INITIAL_LOSS_SCALE = 2.0**16
 LOSS_SCALE_GROWTH_INTERVAL = 2000
 
 
-class DataParallelTask(Task):
+class DataParallelTrainer(Trainer):
     """Subclasses set `batches` and define `loss`, `learning_rate` and `validate`.
 
     Seed torch alike on all ranks before building the model. Gradients are averaged over ranks,

@@ -27,7 +27,7 @@ from pipeline.models.dvae.store import load_dvae
 from pipeline.numerics.precision import resolve_precision
 from pipeline.tracking.tracker import Tracker
 from pipeline.training.batches import Order
-from pipeline.training.data_parallel import DataParallelTask
+from pipeline.training.data_parallel import DataParallelTrainer
 from pipeline.training.schedules import anneal
 from pipeline.training.starting_weights import check_same_shape, locate_model
 from pipeline.training.validation.dvae import measure_quality
@@ -91,7 +91,7 @@ class ImageBatches:
         return to_tensor(views)
 
 
-class DvaeTask(DataParallelTask):
+class DvaeTrainer(DataParallelTrainer):
     def __init__(
         self,
         dvae: DiscreteVAE,

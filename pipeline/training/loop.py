@@ -5,10 +5,9 @@ import signal
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,12 +18,12 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.prefetch import prefetched
 from pipeline.core.progress import progress
 from pipeline.core.seeds import derive_seed
-from pipeline.runner.stage import Stage
+from pipeline.training.run import TrainingRun
 
 MAX_NONFINITE_STEPS = 2000
 
 
-class Task(ABC):
+class Trainer(ABC):
     """What differs between trainers. The loop seeds torch before every update."""
 
     batches: Callable[[int], Any]
@@ -35,20 +34,12 @@ class Task(ABC):
         """Take update number `step`, counted from 0. Returns `loss` and other figures to log."""
 
     @abstractmethod
-    def validate(self, step: int) -> dict[str, float]:
-        """Called on every rank. It must leave the training state as it was."""
-
-    @abstractmethod
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         """Everything needed to resume: tensors, which a load fills in place, and JSON values."""
 
     @abstractmethod
     def restore(self, tensors: dict[str, torch.Tensor], scalars: dict[str, Any]) -> None:
         """Take over what was loaded into the result of `state`."""
-
-    def diagnostics(self, step: int) -> dict[str, float]:
-        """Figures for the tracker alone, asked for whenever the curve gets a point."""
-        return {}
 
 
 @dataclass
@@ -72,55 +63,55 @@ class History:
 
 
 def train(
-    task: Task, params: Training, stage: Stage, ignore: Sequence[str] = (), **identity: Any
+    trainer: Trainer,
+    params: Training,
+    run: TrainingRun,
+    validate: Callable[[int], Mapping[str, float]],
+    diagnostics: Callable[[int], Mapping[str, float]] | None = None,
 ) -> History:
-    """Train to `params.steps`, from the newest checkpoint made under the same params and inputs.
+    """Train to `params.steps`, from the newest checkpoint in the run's workspace.
 
-    Writes metrics/<stage>_curve.csv and metrics/<stage>_validation.csv. `identity` names inputs
-    that DVC does not track, such as the fingerprint of starting weights. `ignore` names further
-    keys of the section that leave the updates as they are.
+    `validate` and `diagnostics` are called with the step on every rank, and must leave the
+    training state as it was. The latter gives further figures for the tracker alone.
     """
-    loop_keys = [f"{stage.name}.{key}" for key in [*Training.model_fields, *ignore]]
-    workspace = stage.workspace(ignore=[*loop_keys, "distributed"], **identity)
-    stage.tracker.continue_from(workspace)
-    start, history = _resume(task, params, stage, workspace)
+    start, history = _resume(trainer, params, run)
     steps = range(start, params.steps)
-    batches = prefetched(task.batches, steps, params.loader_workers)
+    batches = prefetched(trainer.batches, steps, params.loader_workers)
     timed_from = (time.monotonic(), start)
-    with _stop_requests() as stop, progress(None, stage.name, params.steps, start) as bar:
+    with _stop_requests() as stop, progress(None, run.name, params.steps, start) as bar:
         for step, batch in zip(steps, batches, strict=False):
-            torch.manual_seed(derive_seed(stage.params.seed, stage.name, step, stage.world.rank))
-            history.add(task.update(batch, step))
+            torch.manual_seed(derive_seed(run.seed, run.name, step, run.world.rank))
+            history.add(trainer.update(batch, step))
             done = step + 1
             bar.update()
             if history.nonfinite_steps >= min(MAX_NONFINITE_STEPS, max(20, params.steps // 10)):
                 raise TesseraError(
-                    f"{stage.name} diverged: the loss has not been finite for "
-                    f"{history.nonfinite_steps} steps. Lower the learning rate in `{stage.name}`."
+                    f"{run.name} diverged: the loss has not been finite for "
+                    f"{history.nonfinite_steps} steps. Lower the learning rate in `{run.name}`."
                 )
             if done % params.log_every == 0:
                 means = history.close_window(done)
                 rate = (done - timed_from[1]) / (time.monotonic() - timed_from[0])
                 timed_from = (time.monotonic(), done)
-                extra = task.diagnostics(done) | {"steps_per_second": rate}
-                stage.tracker.log_metrics(means | extra, done)
+                extra = {**(diagnostics(done) if diagnostics else {}), "steps_per_second": rate}
+                run.tracker.log_metrics(means | extra, done)
                 bar.set_postfix(loss=means.get("loss"), refresh=False)
             if done % params.validate_every == 0:
-                history.validation.append(_validate(task, stage, done))
-            stopping = bool(stage.world.sum(torch.tensor(int(stop.is_set()))))
+                history.validation.append(_validate(validate, run, done))
+            stopping = bool(run.world.sum(torch.tensor(int(stop.is_set()))))
             if stopping or done % params.checkpoint_every == 0 or done == params.steps:
-                _save(task, params, stage, workspace, history, done)
+                _save(trainer, params, run, history, done)
             if stopping:
-                if stage.world.is_main:
+                if run.world.is_main:
                     print(f"Stopped with a checkpoint at step {done}. `dvc repro` goes on from it.")
                 raise KeyboardInterrupt
     # The last points stay out of the checkpoint, so that an extended run equals a longer one.
     if history.window or not history.curve:
-        stage.tracker.log_metrics(history.close_window(params.steps), params.steps)
+        run.tracker.log_metrics(history.close_window(params.steps), params.steps)
+    if start == params.steps:  # the validation's code may have changed since
+        history.validation = [row for row in history.validation if row["step"] != start]
     if not history.validation or history.validation[-1]["step"] != params.steps:
-        history.validation.append(_validate(task, stage, params.steps))
-    stage.write_table("curve", history.curve)
-    stage.write_table("validation", history.validation)
+        history.validation.append(_validate(validate, run, params.steps))
     return history
 
 
@@ -128,36 +119,38 @@ def _finite(metrics: Mapping[str, float]) -> dict[str, float]:
     return {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
 
 
-def _validate(task: Task, stage: Stage, step: int) -> dict[str, float]:
-    torch.manual_seed(derive_seed(stage.params.seed, "validation", stage.world.rank))
+def _validate(
+    validate: Callable[[int], Mapping[str, float]], run: TrainingRun, step: int
+) -> dict[str, float]:
+    torch.manual_seed(derive_seed(run.seed, "validation", run.world.rank))
     with torch.no_grad():
-        metrics = _finite(task.validate(step))
-    stage.tracker.log_metrics(metrics, step)
+        metrics = _finite(validate(step))
+    run.tracker.log_metrics(metrics, step)
     return {"step": step, **metrics}
 
 
 def _save(
-    task: Task, params: Training, stage: Stage, workspace: Path, history: History, step: int
+    trainer: Trainer, params: Training, run: TrainingRun, history: History, step: int
 ) -> None:
-    tensors, own = task.state()
+    tensors, own = trainer.state()
     scalars = {"final": step == params.steps, "task": own, "history": asdict(history)}
-    folder = checkpoint.checkpoint_path(workspace, step)
-    checkpoint.save_checkpoint(folder, tensors, scalars, stage.world)
-    if stage.world.is_main:
-        checkpoint.prune(workspace, step, params.keep_checkpoints)
+    folder = checkpoint.checkpoint_path(run.workspace, step)
+    checkpoint.save_checkpoint(folder, tensors, scalars, run.world)
+    if run.world.is_main:
+        checkpoint.prune(run.workspace, step, params.keep_checkpoints)
 
 
-def _resume(task: Task, params: Training, stage: Stage, workspace: Path) -> tuple[int, History]:
-    step = checkpoint.newest_sound_step(workspace, params.steps, stage.world)
+def _resume(trainer: Trainer, params: Training, run: TrainingRun) -> tuple[int, History]:
+    step = checkpoint.newest_sound_step(run.workspace, params.steps, run.world)
     if step is None:
         return 0, History()
-    folder = checkpoint.checkpoint_path(workspace, step)
+    folder = checkpoint.checkpoint_path(run.workspace, step)
     scalars = checkpoint.read_scalars(folder)
-    tensors, _ = task.state()
-    checkpoint.load_checkpoint(folder, tensors, stage.world)
+    tensors, _ = trainer.state()
+    checkpoint.load_checkpoint(folder, tensors, run.world)
     with torch.no_grad():
-        task.restore(tensors, scalars["task"])
-    if stage.world.is_main:
+        trainer.restore(tensors, scalars["task"])
+    if run.world.is_main:
         print(f"Resuming from step {step} ({folder}).", flush=True)
     return step, History(**scalars["history"])
 

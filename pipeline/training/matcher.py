@@ -20,7 +20,7 @@ from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
 from pipeline.models.clip.contrastive import contrastive_loss
 from pipeline.overlap.matcher import SIDE, Matcher, lightness, warp
-from pipeline.training.data_parallel import DataParallelTask
+from pipeline.training.data_parallel import DataParallelTrainer
 from pipeline.training.schedules import anneal, warm_up
 
 POOL_SIDE = 48
@@ -77,7 +77,7 @@ def _copies(maps: torch.Tensor) -> torch.Tensor:
     return torch.lerp(grey, soft, _uniform(grey, 0, 1))
 
 
-class MatcherTask(DataParallelTask):
+class MatcherTrainer(DataParallelTrainer):
     """Pools are read when first needed, so a run that only resumes its result reads neither."""
 
     def __init__(
@@ -116,8 +116,8 @@ class MatcherTask(DataParallelTask):
 
 def train_briefly(params: FindOverlapParams, pool: Pool, seed: int) -> Matcher:
     """Outside a project: the same updates, with no checkpoints and no tracker."""
-    task = MatcherTask(params, (pool, pool), seed, World())
+    trainer = MatcherTrainer(params, (pool, pool), seed, World())
     for step in progress(range(params.steps), "training the matcher"):
         torch.manual_seed(derive_seed(seed, "matcher", step))
-        task.update(step, step)
-    return task.matcher.eval()
+        trainer.update(step, step)
+    return trainer.matcher.eval()

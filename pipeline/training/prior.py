@@ -21,7 +21,7 @@ from pipeline.models.prior.store import describe_prior, prior_weights
 from pipeline.tracking.tracker import Tracker
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.batches import Order
-from pipeline.training.loop import Task
+from pipeline.training.loop import Trainer
 from pipeline.training.previews import prior as prior_monitor
 from pipeline.training.prior_batches import HeldOut, TrainingBatches
 from pipeline.training.prior_update import PriorUpdater
@@ -29,7 +29,7 @@ from pipeline.training.schedules import Plateau, anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
 
 
-class PriorTask(Task):
+class PriorTrainer(Trainer):
     def __init__(
         self,
         params: TrainPriorParams,

@@ -7,7 +7,7 @@ from PIL import ImageOps
 from pipeline.data.shards import Split
 from pipeline.evaluation import overlap_sets
 from pipeline.evaluation.overlap_sets import read_overlap
-from pipeline.training.matcher import MatcherTask
+from pipeline.training.matcher import MatcherTrainer
 from tests.evaluation.photos import photo, write_folder
 from tests.projects import edit_params, run_stage
 from tests.sampling.outputs import results
@@ -55,6 +55,6 @@ def test_it_repeats_and_a_new_threshold_trains_and_embeds_nothing(ready_for, smo
     tenth = float(pairs_of(root, "held_out")[9]["closeness"])
     edit_params(root, {"find_overlap.threshold": tenth})
     shutil.rmtree(root / "outputs/find_overlap")
-    monkeypatch.delattr(MatcherTask, "loss")
+    monkeypatch.delattr(MatcherTrainer, "loss")
     monkeypatch.delattr(overlap_sets, "split_batch")
     assert run_stage(root, "find_overlap")["held_out"]["overlap"] == 10

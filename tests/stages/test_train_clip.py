@@ -11,7 +11,7 @@ from pipeline.data.augment import centre_crop
 from pipeline.data.bpe import Bpe
 from pipeline.data.shards import Split
 from pipeline.models.clip.store import load_reranker
-from pipeline.training.clip import ClipTask
+from pipeline.training.clip import ClipTrainer
 from tests.models.clip.tiny import tiny_open_clip
 from tests.projects import edit_params, run_stage
 from tests.sampling.outputs import results, run_on_ranks
@@ -41,9 +41,9 @@ def test_learns_and_reports_the_saved_models_test_recall(ready_for):
 
 
 def test_a_crash_resumes_bit_for_bit(smoke, ready_for, monkeypatch, capsys):
-    root, update = ready_for("train_clip"), ClipTask.update
+    root, update = ready_for("train_clip"), ClipTrainer.update
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(ClipTask, "update", lambda t, b, s: update(t, b, s) if s < 17 else 1 / 0)
+        patch.setattr(ClipTrainer, "update", lambda t, b, s: update(t, b, s) if s < 17 else 1 / 0)
         run_stage(root, "train_clip")
     run_stage(root, "train_clip")
     assert "Resuming from step 10" in capsys.readouterr().out

@@ -16,7 +16,7 @@ from pipeline.core.images import to_tensor
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
 from pipeline.models.dvae.store import load_dvae
-from pipeline.training.dvae import DvaeTask
+from pipeline.training.dvae import DvaeTrainer
 from tests.models.dvae.released import released_logits, released_pair, save_released
 from tests.models.dvae.small import noise_images
 from tests.projects import REPO, profile_params, run_stage
@@ -25,11 +25,11 @@ MODEL = "outputs/train_dvae/model"
 KILLED_AT_STEP_47 = """
 import os, signal
 from pipeline.runner.stage import run
-from pipeline.training.dvae import DvaeTask
+from pipeline.training.dvae import DvaeTrainer
 from stages.train_dvae import main
 
-update = DvaeTask.update
-DvaeTask.update = lambda task, batch, step: (
+update = DvaeTrainer.update
+DvaeTrainer.update = lambda task, batch, step: (
     os.kill(os.getpid(), signal.SIGKILL) if step == 47 else update(task, batch, step)
 )
 run("train_dvae", main)
@@ -67,9 +67,9 @@ def test_a_crash_near_the_kmeans_step_resumes_bit_for_bit(
 ):
     assert profile_params().train_dvae.cosine_codebook.autoencoder_steps == 30
     root = ready_for("train_dvae", {"train_dvae.checkpoint_every": checkpoint_every})
-    update = DvaeTask.update
+    update = DvaeTrainer.update
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(DvaeTask, "update", lambda t, b, s: update(t, b, s) if s < 35 else 1 / 0)
+        patch.setattr(DvaeTrainer, "update", lambda t, b, s: update(t, b, s) if s < 35 else 1 / 0)
         run_stage(root, "train_dvae")
     run_stage(root, "train_dvae")
     assert f"Resuming from step {checkpoint_every}" in capsys.readouterr().out

@@ -14,7 +14,7 @@ from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.tracking.tracker import Tracker
-from pipeline.training.prior import PriorTask
+from pipeline.training.prior import PriorTrainer
 from tests.models.prior.small import EVERYTHING
 from tests.projects import edit_params, profile_params, run_stage
 
@@ -51,7 +51,7 @@ def trained(root):
 
 def interrupt_at(monkeypatch, at, action):
     """Returns the steps that are taken."""
-    update, taken = PriorTask.update, []
+    update, taken = PriorTrainer.update, []
 
     def watched(self, batch, step):
         if step == at and at not in taken:
@@ -61,7 +61,7 @@ def interrupt_at(monkeypatch, at, action):
             taken.append(step)
         return update(self, batch, step)
 
-    monkeypatch.setattr(PriorTask, "update", watched)
+    monkeypatch.setattr(PriorTrainer, "update", watched)
     return taken
 
 
@@ -185,7 +185,7 @@ def test_each_ablation_gives_another_model(smoke):
     inputs = outputs / "tokenize_images", Bpe.load(outputs / "train_bpe/model"), outputs
     for changes in ablations:
         params = profile_params("smoke", section({"precision": "float32", **changes})).train_prior
-        task = PriorTask(params, *inputs, 0, World(), Tracker())
+        task = PriorTrainer(params, *inputs, 0, World(), Tracker())
         for step in range(2):
             task.update(task.batches(step), step)
         models.add(task.model.weights["blocks.0.query.weight"].numpy().tobytes())

@@ -8,7 +8,7 @@ import torch
 from pipeline.core.errors import TesseraError
 from pipeline.core.world import World
 from pipeline.tracking.tracker import Tracker
-from pipeline.training.dvae import DvaeTask, initial_dvae
+from pipeline.training.dvae import DvaeTrainer, initial_dvae
 from tests.projects import profile_params
 
 PAPER_METHOD = {"cosine_codebook": None, "min_log_scale": None, "muon_rate_factor": None}
@@ -20,7 +20,7 @@ def task_with(smoke):
         params = params or profile_params(changes=changes and {"train_dvae": changes}).train_dvae
         dvae, _ = initial_dvae(params, 16, seed=0)
         data = smoke("filter_pairs") / "outputs/filter_pairs"
-        return DvaeTask(dvae, params, data, 0, World(), Tracker())
+        return DvaeTrainer(dvae, params, data, 0, World(), Tracker())
 
     return make
 
