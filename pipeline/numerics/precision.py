@@ -7,17 +7,14 @@ from typing import Any
 import torch
 
 from pipeline.config.base import Precision
+from pipeline.core.devices import fastest_dtype, is_cpu
 
 
 def resolve_precision(precision: Precision, device: torch.device) -> torch.dtype:
-    """`auto` is bfloat16 where the hardware has it, else float16 on a GPU, float32 on a CPU."""
-    if precision != "auto":
-        dtype: torch.dtype = getattr(torch, precision)
-        return dtype
-    if device.type == "cuda":
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
-        return torch.bfloat16 if native else torch.float16
-    return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+    if precision == "auto":
+        return fastest_dtype(device)
+    dtype: torch.dtype = getattr(torch, precision)
+    return dtype
 
 
 def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[Any]:
@@ -34,6 +31,6 @@ def product(
     """
     dtype = operands[0].dtype
     rounded = [operand.to(dtype) for operand in operands]
-    if dtype == torch.float16 and operands[0].device.type == "cpu":
+    if dtype == torch.float16 and is_cpu(operands[0].device):
         return operation(*(operand.float() for operand in rounded), **options).half()
     return operation(*rounded, **options)
