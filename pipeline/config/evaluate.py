@@ -9,18 +9,21 @@ from pipeline.config.base import Count, Natural, Section
 from pipeline.config.prepare_evaluation import HELD_OUT, Name
 
 INCEPTION = "inception"
+DINOV2 = "facebook/dinov2-small"
 SMALL_MODEL = "timm/resnet18.a1_in1k"
 SAMPLES, REAL, RECONSTRUCTIONS = "samples", "real", "reconstructions"
 MAX_RADIUS = 100
+TIMM_NAME = r"timm/\w[\w-]*\.[\w.-]*\w"
 
 FeatureSize = Annotated[int, Field(ge=16, le=1024)]
 Radius = Annotated[float, Field(ge=0, le=MAX_RADIUS)]
 
 
 def check_model_name(name: str, other: str) -> str:
-    if name != other and not re.fullmatch(r"timm/\w[\w-]*\.[\w.-]*\w", name, re.ASCII):
+    if name not in (other, DINOV2) and not re.fullmatch(TIMM_NAME, name, re.ASCII):
         raise ValueError(
-            f"must be `{other}` or a timm model with its tag, such as {SMALL_MODEL}, not {name!r}."
+            f"must be `{other}`, `{DINOV2}`, or a timm model with its tag, such as "
+            f"{SMALL_MODEL}, not {name!r}."
         )
     return name
 

@@ -21,3 +21,4 @@ class Drawing(Section):
 
 class SampleParams(Drawing):
     showcase: list[str] = []
+    showcase_held_out: Natural = 0

@@ -1,4 +1,4 @@
-"""Feature extractors: pytorch-fid's Inception, or a timm model. Both compute in float32."""
+"""Feature extractors: pytorch-fid's Inception, DINOv2, or a timm model. All compute in float32."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -14,9 +14,10 @@ from safetensors.torch import load_file
 from torch import nn
 from torch.nn import functional
 
-from pipeline.config.evaluate import INCEPTION
+from pipeline.config.evaluate import DINOV2, INCEPTION
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import file_digest
+from pipeline.features import dinov2
 from pipeline.features.blur import blur
 from pipeline.features.extraction import Reader
 from pipeline.features.pretrained import INCEPTION_DIGEST, find_weights, first_line
@@ -65,9 +66,13 @@ def load_extractor(
         name = INCEPTION if digest == INCEPTION_DIGEST else f"{INCEPTION}_{digest}"
         with _loading(model, path, key):
             return Extractor(name, digest, *_inception(path, device))
-    name = re.sub(r"\W", "_", model.removeprefix("timm/"))
+    if model == DINOV2 and size:
+        size = dinov2.whole_patches(size)
+    name = re.sub(r"\W", "_", model.partition("/")[2])
     name += (f"_{size}px" if size else "") + (f"_{digest}" if weights else "")
     with _loading(model, path, key):
+        if model == DINOV2:
+            return Extractor(name, digest, _dinov2(path, size or dinov2.USUAL_SIDE, device), None)
         return Extractor(name, digest, *_timm(model, path, size, device))
 
 
@@ -94,6 +99,21 @@ def _inception(path: Path, device: torch.device) -> tuple[Network, Network]:
     # Without the bias, as in the code that defined the Inception Score.
     classifier = partial(functional.linear, weight=state["fc.weight"].to(device))
     return lambda pixels: network(pixels)[0].flatten(1), classifier
+
+
+def _dinov2(path: Path, side: int, device: torch.device) -> Network:
+    from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
+
+    network = dinov2.load_dinov2(path, side).to(device).eval().requires_grad_(False)
+    moments = [IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD]
+    mean, std = torch.tensor(moments, device=device)[..., None, None]
+
+    def features(pixels: torch.Tensor) -> torch.Tensor:
+        # With `antialias` this is Pillow's bicubic filter, which the model's own processor uses.
+        resized = functional.interpolate(pixels, side, mode="bicubic", antialias=True)
+        return network((resized.clamp(0, 1) - mean) / std)
+
+    return features
 
 
 def _timm(
