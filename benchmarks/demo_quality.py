@@ -20,7 +20,7 @@ from pipeline.data.augment import centre_crop
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import SPLITS, Split
 from pipeline.sampling import store
-from pipeline.sampling.reranking import sweep_sizes
+from pipeline.sampling.reranking import candidate_counts
 
 COLOURS = ("red", "orange", "yellow", "green", "blue", "purple", "brown")
 # Never asked for, since a blank image would pass as white, but a sample can be judged to be one.
@@ -71,7 +71,7 @@ def best_of(matches: np.ndarray, size: int) -> np.ndarray:
 
 def by_candidates(matches: np.ndarray) -> dict[str, Any]:
     """`matches` is (captions, candidates). The gain is the best of all over a single draw."""
-    sizes = sweep_sizes(matches.shape[1])
+    sizes = candidate_counts(matches.shape[1])
     gains = best_of(matches, sizes[-1]) - best_of(matches, 1)
     return {
         "best_of": {size: round(float(best_of(matches, size).mean()), 4) for size in sizes},

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from pytorch_fid.fid_score import calculate_frechet_distance
 
-from pipeline.evaluation.frechet import Gaussian, fit, frechet_distance
-from pipeline.evaluation.scores import Protocol
+from pipeline.evaluation.scores import ImageMetrics
+from pipeline.features.frechet import Gaussian, fit, frechet_distance
 
 CPU = torch.device("cpu")
 
@@ -42,7 +42,7 @@ def main() -> None:
     mixing = 0.2 * torch.randn(size, size) / torch.arange(1, size + 1).sqrt()[:, None]
     real, made = (features(arguments.images, scale * mixing) for scale in (1, 0.8))
     classifier = partial(torch.nn.functional.linear, weight=0.1 * torch.randn(1008, size))
-    protocol = Protocol(classifier, 10, 0, CPU)
+    protocol = ImageMetrics(classifier, 10, 0, CPU)
     _, scoring = timed(lambda: protocol.score(made, protocol.reference(real)))
 
     moments = [(g.mean, g.covariance) for g in (fit(made, CPU), fit(real, CPU))]

@@ -25,7 +25,7 @@ from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.numerics.precision import resolve_precision
 from pipeline.sampling.candidates import Drawer, captions_per_batch, check_guidance, prompts_for
 from pipeline.sampling.fingerprints import check_parts
-from pipeline.sampling.reranking import Scorer
+from pipeline.sampling.reranking import CandidateScorer
 from pipeline.sampling.store import best_first
 
 PRIMED_SHARE = 15 / 32  # of the rows of codes, as in the paper's image-to-image examples
@@ -129,7 +129,7 @@ class Model:
         dtype = self._dtype
         sampling = Sampling(settings.temperature, settings.top_k, settings.top_p, settings.guidance)
         drawer = Drawer(self._prior, self._bpe, sampling, settings.seed, settings.batch_size, dtype)
-        scorer = Scorer(self._dvae, self._reranker, settings.batch_size, dtype)
+        scorer = CandidateScorer(self._dvae, self._reranker, settings.batch_size, dtype)
         together = captions_per_batch(settings.candidates, settings.batch_size)
         prompts = prompts_for(captions)
 

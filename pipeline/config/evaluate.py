@@ -33,7 +33,7 @@ class Baseline(Section):
     set: Name = HELD_OUT
 
 
-class Judge(Section):
+class ClipModel(Section):
     """An open_clip model that had no part in choosing the samples."""
 
     model: str
@@ -48,7 +48,7 @@ class EvaluateParams(Section):
     batch_size: Count = 64
     splits: Count = 10
     bootstrap: Natural = 100
-    clip: Judge | None = None
+    clip: ClipModel | None = None
     baselines: dict[Name, Baseline] = {}
     statistics: dict[Name, str] = {}
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from pipeline.config.evaluate import Judge
+from pipeline.config.evaluate import ClipModel
 from pipeline.core.errors import TesseraError
-from pipeline.features.extraction import Reader
-from pipeline.features.streams import Batch
+from pipeline.features.extraction import FeatureFunction
+from pipeline.features.streams import ImageBatch
 
 if TYPE_CHECKING:
     from pipeline.models.clip.reranker import Reranker
@@ -17,24 +17,22 @@ if TYPE_CHECKING:
 CLIP = "clip"
 
 
-def judge_name(judge: Judge | None) -> str:
-    return (
-        re.sub(r"\W", "_", f"{judge.model}_{Path(judge.pretrained).stem}") if judge else "reranker"
-    )
+def clip_name(clip: ClipModel | None) -> str:
+    return re.sub(r"\W", "_", f"{clip.model}_{Path(clip.pretrained).stem}") if clip else "reranker"
 
 
-def load_judge(judge: Judge, key: str) -> "Reranker":
+def load_clip(clip: ClipModel, key: str) -> "Reranker":
     from pipeline.models.clip.pretrained import load_pretrained
 
     try:
-        return load_pretrained(judge.model, judge.pretrained)
+        return load_pretrained(clip.model, clip.pretrained)
     except TesseraError as error:
         message = re.sub(r"^train_clip\.\w+|, or null to train[^.]*", "", str(error))
         raise TesseraError(key + message) from None
 
 
-def clip_reader(model: "Reranker") -> Reader:
-    def read(batch: Batch) -> torch.Tensor:
+def clip_cosines(model: "Reranker") -> FeatureFunction:
+    def read(batch: ImageBatch) -> torch.Tensor:
         cosines = torch.full((len(batch.images),), torch.nan)
         if rows := [row for row, caption in enumerate(batch.captions) if caption.strip()]:
             height, width = batch.images.shape[-2:]
@@ -46,3 +44,6 @@ def clip_reader(model: "Reranker") -> Reader:
         return cosines
 
     return read
+
+
+clip_reader, judge_name, load_judge = clip_cosines, clip_name, load_clip

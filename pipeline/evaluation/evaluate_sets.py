@@ -14,21 +14,22 @@ from pipeline.core.progress import progress
 from pipeline.core.seeds import generator
 from pipeline.data.evaluation_sets import EvaluationSet, set_names
 from pipeline.data.shards import Split
-from pipeline.evaluation import frechet, results
-from pipeline.evaluation.clip_score import CLIP, clip_reader, judge_name, load_judge
-from pipeline.evaluation.contenders import Contenders
+from pipeline.evaluation import results
+from pipeline.evaluation.clip_score import CLIP, clip_cosines, clip_name, load_clip
 from pipeline.evaluation.gallery import make_gallery
-from pipeline.evaluation.overlap_sets import load_finder, read_overlap
+from pipeline.evaluation.overlap_sets import load_search, read_overlap
 from pipeline.evaluation.references import read_references, stage_extractor
-from pipeline.evaluation.scores import Protocol, announce, overlap_warnings, size_warnings
+from pipeline.evaluation.scored_images import ScoredImages
+from pipeline.evaluation.scores import ImageMetrics, announce, overlap_warnings, size_warnings
+from pipeline.features import frechet
 from pipeline.features.extraction import Vectors, extract
 from pipeline.features.extractors import blur_key
-from pipeline.features.streams import Shard, source_shards
+from pipeline.features.streams import Chunk, source_chunks
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
 from pipeline.runner.stage import Stage
 from pipeline.sampling.fingerprints import check_dvae
-from pipeline.sampling.reranking import sweep_sizes
+from pipeline.sampling.reranking import candidate_counts
 from pipeline.sampling.store import Samples, read_scores
 from pipeline.sources.pictures import open_images, stamp, warn_of_unreadable
 
@@ -48,15 +49,15 @@ class Evaluation:
         self.params, self.stage, self.world = params, stage, stage.world
         self.seed, device = stage.params.seed, stage.world.device
         self.extractor = stage_extractor(params, stage)
-        self.protocol = Protocol(self.extractor.classifier, params.splits, self.seed, device)
+        self.protocol = ImageMetrics(self.extractor.classifier, params.splits, self.seed, device)
         self.dvae_folder = stage.input("train_dvae") / "model"
-        self.contenders = Contenders(load_dvae(self.dvae_folder, device), params.batch_size)
+        self.contenders = ScoredImages(load_dvae(self.dvae_folder, device), params.batch_size)
         self.judge = (
-            load_judge(params.clip, "evaluate.clip").to(device)
+            load_clip(params.clip, "evaluate.clip").to(device)
             if params.clip
             else load_reranker(stage.input("train_clip") / "model", device)
         )
-        self.finder = load_finder(stage.input("find_overlap"), stage.world)
+        self.finder = load_search(stage.input("find_overlap"), stage.world)
         self.overlap = read_overlap(stage.input("find_overlap"))
         self.scratch = stage.scratch(weights=self.extractor.digest)
 
@@ -65,7 +66,7 @@ class Evaluation:
         references = {name: EvaluationSet(folder, name) for name in set_names(folder)}
         summary: dict[str, Any] = {
             "features": self.extractor.name,
-            "clip": judge_name(self.params.clip),
+            "clip": clip_name(self.params.clip),
             "radii": self.params.blur_radii,
             "candidates": Samples(stage.input("sample"), HELD_OUT).candidates,
             "threshold": self.overlap["threshold"],
@@ -113,7 +114,7 @@ class Evaluation:
         samples = Samples(stage.input("sample"), name)
         check_dvae(f"the set {stage.input('sample') / name}", samples.layout.dvae, self.dvae_folder)
         scores = read_scores(stage.input("rerank"), name)
-        for size in reversed(sweep_sizes(samples.candidates)):
+        for size in reversed(candidate_counts(samples.candidates)):
             final = size == samples.candidates
             radii = params.blur_radii if final else params.blur_radii[:1]
             shards = contenders.best_of(samples, scores, size)
@@ -135,7 +136,7 @@ class Evaluation:
         source = open_images(baseline.source, key)
         # Shards left by a broken run must not outlast a change to the folder.
         version = self.world.gather(stamp(source) if self.world.is_main else "")[0]
-        shards = source_shards(source, size, self.params.batch_size)
+        shards = source_chunks(source, size, self.params.batch_size)
         label = f"{baseline.set}/{model} {version}"
         vectors = self._extract(label, shards, self.params.blur_radii)
         if self.world.is_main:
@@ -145,11 +146,11 @@ class Evaluation:
         return vectors
 
     def _extract(
-        self, label: str, shards: Iterable[Shard], radii: list[float], searched: bool = False
+        self, label: str, shards: Iterable[Chunk], radii: list[float], searched: bool = False
     ) -> Vectors:
-        readers = self.extractor.readers(radii) | {CLIP: clip_reader(self.judge)}
-        readers |= self.finder.query_readers() if searched else {}
-        return extract(shards, readers, self.scratch / "sets" / label, self.world, label)
+        functions = self.extractor.at_radii(radii) | {CLIP: clip_cosines(self.judge)}
+        functions |= self.finder.query_features() if searched else {}
+        return extract(shards, functions, self.scratch / "sets" / label, self.world, label)
 
     def _score(
         self, name: str, vectors: Vectors, entries: list[Entry], radius: float

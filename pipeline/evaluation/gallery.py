@@ -10,9 +10,9 @@ from pipeline.core.images import to_pil
 from pipeline.data.augment import centre_crop
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
-from pipeline.evaluation.contenders import Contenders
+from pipeline.evaluation.scored_images import ScoredImages
 from pipeline.filtering.splitting import comparable
-from pipeline.overlap.nearest import Finder
+from pipeline.overlap.nearest import OverlapSearch
 from pipeline.runner.stage import Stage
 from pipeline.sampling.store import Samples, best_first, read_scores, sampled_sets
 
@@ -23,8 +23,8 @@ DRAWN_CAPTIONS, CHOSEN_CAPTIONS = 12, 48
 
 def make_gallery(
     references: Mapping[str, EvaluationSet],
-    contenders: Contenders,
-    finder: Finder,
+    contenders: ScoredImages,
+    finder: OverlapSearch,
     scratch: Path,
     stage: Stage,
 ) -> dict[str, list[dict[str, Any]]]:

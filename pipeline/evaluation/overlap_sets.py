@@ -17,17 +17,18 @@ from pipeline.data.shards import Split
 from pipeline.evaluation.scores import announce
 from pipeline.features.extraction import Vectors, extract, publish
 from pipeline.features.extractors import load_extractor
-from pipeline.features.streams import reference_shards, row_shards, split_batch
+from pipeline.features.streams import reference_chunks, row_chunks, split_batch
 from pipeline.overlap.calibration import BATCH_SIZE, calibrate
+from pipeline.overlap.listing import MatchedPair, MatchList, shown_ranks
 from pipeline.overlap.matcher import load_matcher
 from pipeline.overlap.nearest import (
     Embedder,
-    Finder,
     Matches,
+    OverlapSearch,
     PretrainedEmbedder,
-    index_readers,
+    index_features,
 )
-from pipeline.report.pairs import Pair, Section, pairs_page, shown_ranks
+from pipeline.report.pairs import pairs_page
 from pipeline.runner.stage import Stage, output_fingerprint
 
 DESCRIPTION, PAGE = "overlap.json", "pairs.html"
@@ -48,10 +49,12 @@ def _load_embedder(folder: Path, model: dict[str, Any], device: torch.device) ->
     return PretrainedEmbedder(load_extractor(name, weights, size, device, "find_overlap.weights"))
 
 
-def load_finder(folder: Path, world: World) -> Finder:
+def load_search(folder: Path, world: World) -> OverlapSearch:
     about = read_overlap(folder)
     embedder = _load_embedder(folder, about, world.device)
-    return Finder(embedder, Vectors(folder / "index"), about["aligned"], about["search"], world)
+    return OverlapSearch(
+        embedder, Vectors(folder / "index"), about["aligned"], about["search"], world
+    )
 
 
 def find_overlap(params: FindOverlapParams, workspace: Path, stage: Stage) -> None:
@@ -65,14 +68,14 @@ def find_overlap(params: FindOverlapParams, workspace: Path, stage: Stage) -> No
         if isinstance(embedder, PretrainedEmbedder)
         else files.fingerprint_files(stage.output, files.files_under(stage.output / "model"))
     )
-    shards = row_shards(
+    shards = row_chunks(
         len(train), lambda rows: split_batch(train, rows, size), BATCH_SIZE, INDEX_SHARD_IMAGES
     )
-    readers = index_readers(embedder, params.aligned)
-    kept = workspace / "vectors" / files.fingerprint([weights, list(readers)])
-    index = extract(shards, readers, kept / "index", world, "embedding the training images")
+    functions = index_features(embedder, params.aligned)
+    kept = workspace / "vectors" / files.fingerprint([weights, list(functions)])
+    index = extract(shards, functions, kept / "index", world, "embedding the training images")
     publish(index, stage.output / "index", world)
-    finder = Finder(embedder, index, params.aligned, params.search, world)
+    finder = OverlapSearch(embedder, index, params.aligned, params.search, world)
     planted = kept / f"planted-{params.planted_copies}"
     calibration = calibrate(finder, lambda row: train[row].image(), params, size, seed, planted)
 
@@ -82,7 +85,7 @@ def find_overlap(params: FindOverlapParams, workspace: Path, stage: Stage) -> No
     for name in set_names(sets):
         references = EvaluationSet(sets, name)
         folder = kept / output_fingerprint(sets) / name
-        queries = finder.queries(reference_shards(references, BATCH_SIZE), folder)
+        queries = finder.queries(reference_chunks(references, BATCH_SIZE), folder)
         matches = finder.nearest(queries)
         flagged[name] = matches.flagged(threshold)
         metrics[name] = {"overlap": len(flagged[name]), "share": len(flagged[name]) / len(queries)}
@@ -105,7 +108,7 @@ def _list_pairs(
     threshold: float,
     size: int,
     output: Path,
-) -> Section:
+) -> MatchList:
     """Write every pair to a table, closest first, and return those for the page."""
     order = np.argsort(-matches.closeness, kind="stable").tolist()
     table = [
@@ -125,6 +128,6 @@ def _list_pairs(
         image = Image.fromarray(references.pixels([row])[0].transpose(1, 2, 0))
         images = image, centre_crop(record.image(), size)
         pairs.append(
-            Pair(rank, matches.closeness[row], (references.names[row], record.name), images)
+            MatchedPair(rank, matches.closeness[row], (references.names[row], record.name), images)
         )
-    return Section(references.name, len(order), flagged, pairs)
+    return MatchList(references.name, len(order), flagged, pairs)

@@ -8,7 +8,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.data.evaluation_sets import EvaluationSet, set_names
 from pipeline.features.extraction import Vectors, extract, publish
 from pipeline.features.extractors import Extractor, load_extractor
-from pipeline.features.streams import reference_shards
+from pipeline.features.streams import reference_chunks
 from pipeline.runner.stage import Stage
 
 if TYPE_CHECKING:
@@ -28,10 +28,10 @@ def stage_extractor(params: "EvaluateParams", stage: Stage) -> Extractor:
 def extract_references(sets: Path, params: "EvaluateParams", stage: Stage) -> None:
     extractor = stage_extractor(params, stage)
     scratch = stage.scratch(weights=extractor.digest)
-    readers = extractor.readers(params.blur_radii)
+    functions = extractor.at_radii(params.blur_radii)
     for name in set_names(sets):
-        shards = reference_shards(EvaluationSet(sets, name), params.batch_size)
-        vectors = extract(shards, readers, scratch / name, stage.world, f"features of {name}")
+        shards = reference_chunks(EvaluationSet(sets, name), params.batch_size)
+        vectors = extract(shards, functions, scratch / name, stage.world, f"features of {name}")
         publish(vectors, stage.output / name, stage.world)
     if stage.world.is_main:
         content = {"features": extractor.name, "weights": extractor.digest}

@@ -9,10 +9,10 @@ import torch
 
 from pipeline.core.errors import warn
 from pipeline.core.seeds import generator
-from pipeline.evaluation.frechet import Gaussian, fit, frechet_distance
 from pipeline.evaluation.inception_score import inception_score
 from pipeline.evaluation.kernel_distance import kernel_distance
 from pipeline.features.extractors import Network
+from pipeline.features.frechet import Gaussian, fit, frechet_distance
 
 Figures = dict[str, Any]
 
@@ -26,7 +26,7 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class Protocol:
+class ImageMetrics:
     classifier: Network | None
     splits: int
     seed: int
@@ -132,3 +132,6 @@ def overlap_warnings(name: str, flagged: int, references: int) -> list[str]:
 def announce(warnings: Sequence[str]) -> None:
     for message in warnings:
         warn(message)
+
+
+Protocol = ImageMetrics

@@ -1,7 +1,7 @@
-"""Pass images through models once, shard by shard over the ranks, and keep only the vectors.
+"""Pass images through models once, chunk by chunk over the ranks, and keep only the vectors.
 
-Shards are cut before they are dealt, so the result is the same for any number of ranks, and a
-shard that is found finished is not made again.
+Each chunk of images becomes one shard of vectors on disk. Chunks are cut before they are dealt, so
+the result is the same for any number of ranks, and a finished shard is not made again.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sized
@@ -15,17 +15,17 @@ from pipeline.core import files
 from pipeline.core.arrays import read_array, write_array
 from pipeline.core.progress import progress
 from pipeline.core.world import World
-from pipeline.features.streams import Batch, Shard
+from pipeline.features.streams import Chunk, ImageBatch
 
 DESCRIPTION = "vectors.json"
 KIND, VERSION = "vectors", 1
 
-Reader = Callable[[Batch], torch.Tensor]
+FeatureFunction = Callable[[ImageBatch], torch.Tensor]
 """Gives a row for each image of a batch."""
 
 
 class Vectors:
-    """What each reader made of each image."""
+    """What each feature function, by its name, made of each image."""
 
     def __init__(self, folder: Path) -> None:
         content = files.read_versioned(folder / DESCRIPTION, KIND, VERSION)
@@ -36,22 +36,22 @@ class Vectors:
     def __len__(self) -> int:
         return int(self.starts[-1])
 
-    def _shard(self, reader: str, shard: int) -> np.ndarray:
-        return read_array(self.folder / reader / f"{shard:05d}.npy")
+    def _shard(self, name: str, shard: int) -> np.ndarray:
+        return read_array(self.folder / name / f"{shard:05d}.npy")
 
-    def take(self, reader: str, rows: np.ndarray) -> np.ndarray:
+    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
         shards = np.searchsorted(self.starts, rows, side="right") - 1
         order = np.argsort(shards, kind="stable")
         numbers, firsts = np.unique(shards[order], return_index=True)
         parts = [
-            self._shard(reader, shard)[own - self.starts[shard]]
+            self._shard(name, shard)[own - self.starts[shard]]
             for shard, own in zip(numbers, np.split(rows[order], firsts[1:]), strict=True)
         ]
         joined = np.concatenate(parts)
         return joined if (order[1:] > order[:-1]).all() else joined[np.argsort(order)]
 
-    def all(self, reader: str) -> np.ndarray:
-        return self.take(reader, np.arange(len(self)))
+    def all(self, name: str) -> np.ndarray:
+        return self.take(name, np.arange(len(self)))
 
     def names(self, rows: Iterable[int]) -> list[str]:
         """As the source names the images."""
@@ -68,34 +68,42 @@ def _record_path(folder: Path, shard: int) -> Path:
 
 
 @torch.no_grad()
-def _read_shard(
-    shard: Shard, number: int, readers: Mapping[str, Reader], folder: Path, device: torch.device
+def _extract_chunk(
+    chunk: Chunk,
+    number: int,
+    functions: Mapping[str, FeatureFunction],
+    folder: Path,
+    device: torch.device,
 ) -> None:
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in readers}
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in functions}
     names: list[str] = []
     unreadable: list[str] = []
     count = 0
-    for batch in shard(unreadable):
+    for batch in chunk(unreadable):
         batch = replace(batch, images=batch.images.to(device))
-        for name, reader in readers.items():
-            parts[name].append(reader(batch).cpu().numpy())
+        for name, function in functions.items():
+            parts[name].append(function(batch).cpu().numpy())
         names += batch.names
         count += len(batch.images)
-    for name in readers if count else ():
+    for name in functions if count else ():
         write_array(folder / name / f"{number:05d}.npy", np.concatenate(parts[name]))
     record = {"count": count, "names": names, "unreadable": unreadable}
     files.write_json(_record_path(folder, number), record)  # last: it marks the shard finished
 
 
 def extract(
-    shards: Iterable[Shard], readers: Mapping[str, Reader], folder: Path, world: World, label: str
+    chunks: Iterable[Chunk],
+    functions: Mapping[str, FeatureFunction],
+    folder: Path,
+    world: World,
+    label: str,
 ) -> Vectors:
     """Called on every rank."""
-    total, count = len(shards) if isinstance(shards, Sized) else None, 0
-    for count, shard in enumerate(progress(shards, label, total), 1):
+    total, count = len(chunks) if isinstance(chunks, Sized) else None, 0
+    for count, chunk in enumerate(progress(chunks, label, total), 1):
         number = count - 1
         if number % world.size == world.rank and not _record_path(folder, number).exists():
-            _read_shard(shard, number, readers, folder, world.device)
+            _extract_chunk(chunk, number, functions, folder, world.device)
     world.barrier()
     if world.is_main:
         sizes, unreadable = [], []
@@ -115,3 +123,6 @@ def publish(vectors: Vectors, target: Path, world: World) -> None:
         for path in files.files_under(vectors.folder):
             if path.suffix != files.PARTIAL_SUFFIX:
                 files.link_or_copy(path, target / path.relative_to(vectors.folder))
+
+
+Reader = FeatureFunction

@@ -19,9 +19,9 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.files import file_digest
 from pipeline.features import dinov2
 from pipeline.features.blur import blur
-from pipeline.features.extraction import Reader
+from pipeline.features.extraction import FeatureFunction
 from pipeline.features.pretrained import INCEPTION_DIGEST, find_weights, first_line
-from pipeline.features.streams import Batch
+from pipeline.features.streams import ImageBatch
 
 Network = Callable[[torch.Tensor], torch.Tensor]
 
@@ -49,11 +49,13 @@ class Extractor:
             )
         return features
 
-    def _read(self, radius: float, batch: Batch) -> torch.Tensor:
+    def _blurred(self, radius: float, batch: ImageBatch) -> torch.Tensor:
         return self(blur(batch.images / 255, radius))
 
-    def readers(self, radii: Iterable[float]) -> dict[str, Reader]:
-        return {blur_key(radius): partial(self._read, radius) for radius in radii}
+    def at_radii(self, radii: Iterable[float]) -> dict[str, FeatureFunction]:
+        return {blur_key(radius): partial(self._blurred, radius) for radius in radii}
+
+    readers = at_radii
 
 
 def load_extractor(

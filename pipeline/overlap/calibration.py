@@ -14,8 +14,8 @@ from pipeline.config.find_overlap import FindOverlapParams
 from pipeline.core.images import to_tensor
 from pipeline.core.seeds import generator
 from pipeline.data.augment import centre_crop
-from pipeline.features.streams import Batch, row_shards
-from pipeline.overlap.nearest import DETAILS, Finder
+from pipeline.features.streams import ImageBatch, row_chunks
+from pipeline.overlap.nearest import DETAILS, OverlapSearch
 from pipeline.overlap.planting import combined
 
 BATCH_SIZE = 128
@@ -54,7 +54,7 @@ def choose_threshold(copies: np.ndarray, others: np.ndarray, miss_rate: float) -
 
 
 def calibrate(
-    finder: Finder,
+    search: OverlapSearch,
     training_image: Callable[[int], Image.Image],
     params: FindOverlapParams,
     size: int,
@@ -62,26 +62,28 @@ def calibrate(
     scratch: Path,
 ) -> Calibration:
     """A threshold given in `params` is kept, and measured."""
-    rows = planted_rows(len(finder.index), params.planted_copies, seed)
+    rows = planted_rows(len(search.index), params.planted_copies, seed)
     distinct = np.unique(rows)
 
-    def plant(numbers: range) -> Batch:
+    def plant(numbers: range) -> ImageBatch:
         copies = (combined(training_image(rows[n]), generator(seed, "plant", n)) for n in numbers)
-        return Batch(to_tensor([centre_crop(copy, size) for copy in copies]))
+        return ImageBatch(to_tensor([centre_crop(copy, size) for copy in copies]))
 
-    def leave(numbers: range) -> Batch:
-        return Batch(to_tensor([centre_crop(training_image(distinct[n]), size) for n in numbers]))
+    def leave(numbers: range) -> ImageBatch:
+        return ImageBatch(
+            to_tensor([centre_crop(training_image(distinct[n]), size) for n in numbers])
+        )
 
-    planted = finder.queries(row_shards(len(rows), plant, BATCH_SIZE), scratch / "planted")
-    unedited = finder.queries(row_shards(len(distinct), leave, BATCH_SIZE), scratch / "unedited")
-    others = finder.nearest(unedited, distinct).closeness
+    planted = search.queries(row_chunks(len(rows), plant, BATCH_SIZE), scratch / "planted")
+    unedited = search.queries(row_chunks(len(distinct), leave, BATCH_SIZE), scratch / "unedited")
+    others = search.nearest(unedited, distinct).closeness
     # A blank image has nothing to match by, and would pull the threshold down to nothing.
     has_details = np.asarray(unedited.all(DETAILS).any(axis=(1, 2, 3)))
     detailed = has_details[np.searchsorted(distinct, rows)]
     threshold = params.threshold
     if threshold is None:
         # To their own originals, so that a weak search cannot lower the threshold either.
-        copies = finder.closeness_to(planted, rows)[detailed]
+        copies = search.closeness_to(planted, rows)[detailed]
         threshold = choose_threshold(copies, others, params.miss_rate) if len(copies) else 1.0
-    found = finder.nearest(planted).closeness >= threshold
+    found = search.nearest(planted).closeness >= threshold
     return Calibration(threshold, float(found.mean()), float((others >= threshold).mean()))

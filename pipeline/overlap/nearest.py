@@ -12,9 +12,9 @@ from torch.nn import functional
 from pipeline.core.arrays import read_array, write_array
 from pipeline.core.progress import progress
 from pipeline.core.world import World
-from pipeline.features.extraction import Reader, Vectors, extract
+from pipeline.features.extraction import FeatureFunction, Vectors, extract
 from pipeline.features.extractors import Extractor
-from pipeline.features.streams import Batch, Shard
+from pipeline.features.streams import Chunk, ImageBatch
 from pipeline.overlap.alignment import aligned_correlation, details
 from pipeline.overlap.matcher import lightness, thumbnails
 from pipeline.overlap.search import EMBEDDING, Neighbours, merge, search_blocks
@@ -57,35 +57,39 @@ class Matches:
         return np.flatnonzero(self.closeness >= threshold).tolist()
 
 
-def _stored_details(batch: Batch) -> torch.Tensor:
+def _stored_details(batch: ImageBatch) -> torch.Tensor:
     steps = details(thumbnails(batch.images)) * DETAIL_STEPS
     return steps.round().clamp(-127, 127).to(torch.int8)
 
 
-def index_readers(embedder: Embedder, aligned: int) -> dict[str, Reader]:
+def index_features(embedder: Embedder, aligned: int) -> dict[str, FeatureFunction]:
     """What is kept of each training image."""
-    readers: dict[str, Reader] = {EMBEDDING: lambda batch: embedder.embed(batch.images).half()}
-    return readers | ({DETAILS: _stored_details} if aligned else {})
+    functions: dict[str, FeatureFunction] = {
+        EMBEDDING: lambda batch: embedder.embed(batch.images).half()
+    }
+    return functions | ({DETAILS: _stored_details} if aligned else {})
 
 
 @dataclass(frozen=True)
-class Finder:
+class OverlapSearch:
     """With `aligned` candidates closeness is their best aligned correlation; with 0, the cosine."""
 
     embedder: Embedder
     index: Vectors
     aligned: int
-    search: str
+    method: str
     world: World
 
-    def query_readers(self) -> dict[str, Reader]:
+    def query_features(self) -> dict[str, FeatureFunction]:
         return {
             VIEWS: lambda batch: self.embedder.embed_views(batch.images),
             DETAILS: _stored_details,
         }
 
-    def queries(self, shards: Iterable[Shard], folder: Path) -> Vectors:
-        return extract(shards, self.query_readers(), folder, self.world, "embedding")
+    query_readers = query_features
+
+    def queries(self, chunks: Iterable[Chunk], folder: Path) -> Vectors:
+        return extract(chunks, self.query_features(), folder, self.world, "embedding")
 
     def nearest(self, queries: Vectors, own_rows: np.ndarray | None = None) -> Matches:
         """Called on every rank. Queries that are training images skip their `own_rows`."""
@@ -104,7 +108,7 @@ class Finder:
     def _neighbours(self, queries: Vectors, count: int) -> Neighbours:
         """The ranks divide the index, then exchange through files to divide the queries."""
         world, folder = self.world, queries.folder / "neighbours"
-        found = search_blocks(queries.all(VIEWS), self.index, count, self.search, world)
+        found = search_blocks(queries.all(VIEWS), self.index, count, self.method, world)
         if world.size == 1:
             return found
         write_array(folder / f"{world.rank}-cosines.npy", found.cosines)
@@ -130,8 +134,8 @@ class Finder:
         return Matches(*map(np.concatenate, zip(*self.world.gather(picked), strict=True)))
 
     def _compare(self, queries: Vectors, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        def tensor(vectors: Vectors, reader: str, wanted: np.ndarray) -> torch.Tensor:
-            stored = torch.from_numpy(vectors.take(reader, wanted.ravel()))
+        def tensor(vectors: Vectors, name: str, wanted: np.ndarray) -> torch.Tensor:
+            stored = torch.from_numpy(vectors.take(name, wanted.ravel()))
             return stored.to(self.world.device, torch.float32).unflatten(0, wanted.shape)
 
         if self.aligned:
@@ -139,3 +143,6 @@ class Finder:
             return torch.stack(list(map(aligned_correlation, *pairs))).cpu().numpy()
         cosines = tensor(queries, VIEWS, rows) @ tensor(self.index, EMBEDDING, candidates).mT
         return cosines.amax(1).cpu().numpy()
+
+
+Finder, index_readers = OverlapSearch, index_features

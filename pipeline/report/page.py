@@ -10,7 +10,7 @@ from pipeline.data.shards import read_description
 from pipeline.evaluation.results import blur_rows, models_of, read_results
 from pipeline.report.curves import curve_charts
 from pipeline.report.html import image_uri, render
-from pipeline.report.sweeps import sweep_charts
+from pipeline.report.score_charts import score_charts
 
 TEMPLATE = """
 {% macro charts(drawn) %}
@@ -144,7 +144,7 @@ def report_page(data: Path, dvae: Path, evaluation: Path, metrics: Path) -> byte
         (
             name,
             [blur_rows(results, name, model)[0] for model in models_of(results, name)],
-            sweep_charts(results, name),
+            score_charts(results, name),
         )
         for name in results["sets"]
     ]

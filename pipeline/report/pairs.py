@@ -1,14 +1,11 @@
 """The page on which a person sets the overlap threshold by eye (section 3.2)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import numpy as np
-from PIL import Image
-
+from pipeline.overlap.listing import MatchedPair, MatchList, shown_ranks  # noqa: F401
 from pipeline.report.html import render
 
-AROUND, SPREAD = 100, 200
+Pair, Section = MatchedPair, MatchList
 
 TEMPLATE = """
 <p>Each evaluation image (left) is beside its nearest training image (right), closest first.
@@ -43,30 +40,7 @@ Shown are all the pairs near the line, and an even spread of the others.
 """
 
 
-@dataclass(frozen=True)
-class Pair:
-    rank: int
-    closeness: float
-    names: tuple[str, str]
-    images: tuple[Image.Image, Image.Image]
-
-
-@dataclass(frozen=True)
-class Section:
-    name: str
-    images: int
-    flagged: int
-    pairs: Sequence[Pair]
-
-
-def shown_ranks(images: int, flagged: int) -> list[int]:
-    if images <= 2 * AROUND + SPREAD:
-        return list(range(images))
-    near = range(max(0, flagged - AROUND), min(images, flagged + AROUND))
-    return sorted({*near, *np.linspace(0, images - 1, SPREAD).round().astype(int).tolist()})
-
-
-def pairs_page(sections: Sequence[Section], threshold: float, key: str) -> bytes:
+def pairs_page(sections: Sequence[MatchList], threshold: float, key: str) -> bytes:
     """`key` is the parameter or flag that sets the threshold."""
     size = sections[0].pairs[0].images[0].width
     title = "Overlap with the training images"

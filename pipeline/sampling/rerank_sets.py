@@ -17,7 +17,7 @@ from pipeline.numerics.precision import resolve_precision
 from pipeline.runner.stage import Stage
 from pipeline.sampling import store
 from pipeline.sampling.fingerprints import check_dvae
-from pipeline.sampling.reranking import Scorer, best_score_by_size
+from pipeline.sampling.reranking import CandidateScorer, best_score_by_size
 from pipeline.sampling.shards import scratch_path, unfinished_shards
 
 SHEET_ROWS = 32
@@ -29,7 +29,9 @@ def rerank_sets(sampled: Path, dvae: Path, clip: Path, params: RerankParams, sta
         check_dvae(f"the set {sampled / name}", samples.layout.dvae, dvae)
     device = stage.world.device
     dtype = resolve_precision(params.precision, device)
-    scorer = Scorer(load_dvae(dvae, device), load_reranker(clip, device), params.batch_size, dtype)
+    scorer = CandidateScorer(
+        load_dvae(dvae, device), load_reranker(clip, device), params.batch_size, dtype
+    )
     layouts = {name: samples.layout for name, samples in sets.items()}
     scratch = stage.scratch(ignore=["rerank.keep"])
     for name, shard, path in unfinished_shards(layouts, scratch, stage.world, "reranking"):
@@ -64,7 +66,9 @@ def _joined_scores(scratch: Path, samples: store.Samples) -> np.ndarray:
     return scores
 
 
-def _write_sheet(samples: store.Samples, best: np.ndarray, scorer: Scorer, stage: Stage) -> None:
+def _write_sheet(
+    samples: store.Samples, best: np.ndarray, scorer: CandidateScorer, stage: Stage
+) -> None:
     """A row for each of the set's first captions, best on the left."""
     rows = [samples.codes(row)[kept.tolist()] for row, kept in enumerate(best[:SHEET_ROWS])]
     sheet = grid(to_pil(scorer.decode(torch.cat(rows))), best.shape[1])

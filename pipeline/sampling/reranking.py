@@ -12,7 +12,7 @@ from pipeline.numerics.precision import autocast
 
 
 @dataclass(frozen=True)
-class Scorer:
+class CandidateScorer:
     dvae: DiscreteVAE
     reranker: Reranker
     batch_size: int
@@ -36,7 +36,7 @@ class Scorer:
         return torch.cat([self.dvae.decode(part).cpu() for part in codes.split(self.batch_size)])
 
 
-def sweep_sizes(candidates: int) -> list[int]:
+def candidate_counts(candidates: int) -> list[int]:
     """1, 2, 4, ... and `candidates` itself."""
     return sorted({1 << power for power in range(candidates.bit_length())} | {candidates})
 
@@ -45,5 +45,5 @@ def best_score_by_size(scores: np.ndarray) -> list[dict[str, float]]:
     """The mean score of the best among the first N candidates, for growing N."""
     return [
         {"candidates": size, "best_score": float(scores[:, :size].max(axis=1).mean())}
-        for size in sweep_sizes(scores.shape[1])
+        for size in candidate_counts(scores.shape[1])
     ]

@@ -44,13 +44,13 @@ def run(arguments: argparse.Namespace) -> None:
     settings = folders.defaults.changed(**{name: vars(arguments)[name] for name, *_ in SETTINGS})
 
     # Only now: a mistake in the arguments should not wait for torch.
-    from pipeline.api.gallery import GRID, MANIFEST, write_gallery
     from pipeline.api.model import Model
+    from pipeline.api.sample_folder import GRID, MANIFEST, write_samples
     from pipeline.core.progress import progress
     from pipeline.core.world import World
 
     model = Model(folders, World().device)
     with progress(None, "drawing", len(captions) * settings.candidates) as bar:
         ranked = model.ranked(captions, settings, arguments.prime, arguments.prime_rows, bar.update)
-        count = write_gallery(arguments.out, ranked)
+        count = write_samples(arguments.out, ranked)
     print(f"Wrote {count} image{'s' * (count != 1)}, {GRID} and {MANIFEST} to {arguments.out}.")

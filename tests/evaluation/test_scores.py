@@ -7,11 +7,11 @@ from torchmetrics.image.kid import poly_mmd
 
 from pipeline.evaluation import kernel_distance as kid
 from pipeline.evaluation.inception_score import inception_score
-from pipeline.evaluation.scores import Protocol
+from pipeline.evaluation.scores import ImageMetrics
 from pipeline.features.blur import blur
 
 CPU = torch.device("cpu")
-PROTOCOL = Protocol(lambda features: 5 * features, 10, 0, CPU)
+PROTOCOL = ImageMetrics(lambda features: 5 * features, 10, 0, CPU)
 
 
 def normal(seed, count, mean=0.0):

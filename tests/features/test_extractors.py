@@ -16,7 +16,7 @@ from pipeline.core.images import to_tensor
 from pipeline.evaluation.folders import Folder
 from pipeline.features import extractors as features
 from pipeline.features.blur import blur
-from pipeline.features.streams import Batch
+from pipeline.features.streams import ImageBatch
 from pipeline.sources.decode import decode_image
 from pipeline.sources.pictures import decoded, open_images
 from tests.evaluation.photos import photo, write_folder
@@ -34,7 +34,7 @@ def test_inception_gives_pytorch_fids_features_and_names_other_weights(tmp_path,
 
     extractor = features.load_extractor("inception", None, None, CPU, "key")
     images = Folder(folder, open_images(folder, "key"))
-    found = images.vectors(extractor.readers([0]), tmp_path / "scratch", None).all("blur_0")
+    found = images.vectors(extractor.at_radii([0]), tmp_path / "scratch", None).all("blur_0")
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4 * expected.max())
     assert np.abs(expected[0] - expected[1]).max() > 1e-2 * expected.max()
     assert extractor.classifier(torch.from_numpy(found)).shape == (2, 1008)
@@ -53,7 +53,9 @@ def test_a_timm_model_gives_its_own_logits_and_sees_the_blur_before_its_resize()
     expected = network.eval()((pixels - mean) / std)
     torch.testing.assert_close(extractor.classifier(extractor(pixels)), expected, atol=1e-3, rtol=0)
     large = to_tensor([photo(0, (128, 128))])
-    assert extractor.readers([2])["blur_2"](Batch(large)).equal(extractor(blur(large / 255, 2)))
+    assert extractor.at_radii([2])["blur_2"](ImageBatch(large)).equal(
+        extractor(blur(large / 255, 2))
+    )
 
 
 class Touch:

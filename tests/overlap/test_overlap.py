@@ -8,12 +8,12 @@ from pipeline.core.images import to_tensor
 from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
 from pipeline.features.extraction import extract
-from pipeline.features.streams import Batch, row_shards
+from pipeline.features.streams import ImageBatch, row_chunks
 from pipeline.overlap import planting, search
 from pipeline.overlap.alignment import aligned_correlation, details
 from pipeline.overlap.calibration import calibrate, choose_threshold
 from pipeline.overlap.matcher import Matcher, thumbnails
-from pipeline.overlap.nearest import Finder, index_readers
+from pipeline.overlap.nearest import OverlapSearch, index_features
 from pipeline.training.matcher import make_pool, train_briefly
 from tests.evaluation.photos import photo
 
@@ -22,9 +22,9 @@ def squares(images):
     return to_tensor([centre_crop(image, 32) for image in images])
 
 
-def stored(folder, rows, readers):
-    shards = row_shards(len(rows), lambda part: Batch(rows[part.start : part.stop]), 50, 130)
-    return extract(shards, readers, folder, World(), "test")
+def stored(folder, rows, functions):
+    shards = row_chunks(len(rows), lambda part: ImageBatch(rows[part.start : part.stop]), 50, 130)
+    return extract(shards, functions, folder, World(), "test")
 
 
 @pytest.fixture(scope="module")
@@ -91,8 +91,8 @@ def test_blank_training_images_do_not_drag_the_threshold_down(tmp_path):
     images = [*map(photo, range(8)), Image.new("RGB", (90, 90), "white")]
     torch.manual_seed(0)
     matcher, params = Matcher(4), FindOverlapParams(planted_copies=18)
-    index = stored(tmp_path / "index", squares(images), index_readers(matcher, 9))
-    finder = Finder(matcher, index, 9, "exact", World())
+    index = stored(tmp_path / "index", squares(images), index_features(matcher, 9))
+    finder = OverlapSearch(matcher, index, 9, "exact", World())
     result = calibrate(finder, images.__getitem__, params, 32, 0, tmp_path)
     assert result.threshold > 0.55
     assert result.training_flagged == 0

@@ -1,7 +1,8 @@
 import pytest
 from PIL import Image
 
-from pipeline.report.pairs import Pair, Section, pairs_page, shown_ranks
+from pipeline.overlap.listing import MatchedPair, MatchList, shown_ranks
+from pipeline.report.pairs import pairs_page
 
 NAME = '"><b>bold</b>.png'
 
@@ -9,8 +10,8 @@ NAME = '"><b>bold</b>.png'
 @pytest.mark.parametrize("flagged", [0, 2, 5])
 def test_the_line_falls_after_the_last_flagged_pair(page, flagged):
     images = (Image.new("RGB", (8, 8)),) * 2
-    pairs = [Pair(rank, 1 - rank / 10, (NAME, "b.png"), images) for rank in range(5)]
-    page.set_content(pairs_page([Section("coco", 5, flagged, pairs)], 0.85, "key").decode())
+    pairs = [MatchedPair(rank, 1 - rank / 10, (NAME, "b.png"), images) for rank in range(5)]
+    page.set_content(pairs_page([MatchList("coco", 5, flagged, pairs)], 0.85, "key").decode())
     tags = page.locator(".cards > *").evaluate_all("all => all.map(one => one.tagName)")
     assert tags == ["FIGURE"] * flagged + ["DIV"] + ["FIGURE"] * (5 - flagged)
     assert page.get_by_alt_text(NAME).count() == 5

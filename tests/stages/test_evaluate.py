@@ -9,9 +9,9 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.files import read_json
 from pipeline.core.images import to_pil
 from pipeline.data.evaluation_sets import EvaluationSet
-from pipeline.evaluation.frechet import fit, frechet_distance
 from pipeline.evaluation.results import blur_rows, candidate_rows, models_of, read_results
 from pipeline.features.extractors import load_extractor
+from pipeline.features.frechet import fit, frechet_distance
 from pipeline.models.dvae.store import load_dvae
 from pipeline.sampling.store import Samples, read_scores
 from tests.evaluation.photos import photo, write_folder

@@ -10,7 +10,7 @@ from pipeline.core.files import read_json, write_json
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
 from pipeline.sampling import store
-from pipeline.sampling.reranking import Scorer, best_score_by_size
+from pipeline.sampling.reranking import CandidateScorer, best_score_by_size
 from tests.projects import run_stage
 from tests.sampling.outputs import results, run_on_ranks
 
@@ -43,13 +43,13 @@ def test_the_sweep_takes_the_best_of_the_first_n():
 
 
 def test_a_crash_keeps_finished_shards(smoke, ready_for, monkeypatch):
-    root, score, scored = ready_for("rerank"), Scorer.score, []
+    root, score, scored = ready_for("rerank"), CandidateScorer.score, []
 
     def crashing_once(scorer, captions, codes):
         scored.append(captions)
         return 1 / 0 if len(scored) == 3 else score(scorer, captions, codes)
 
-    monkeypatch.setattr(Scorer, "score", crashing_once)
+    monkeypatch.setattr(CandidateScorer, "score", crashing_once)
     with pytest.raises(ZeroDivisionError):
         run_stage(root, "rerank")
     run_stage(root, "rerank")

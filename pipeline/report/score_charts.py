@@ -26,7 +26,7 @@ def _lines(models: Mapping[str, list[Row]], x: str, y: str) -> list[Line]:
     return lines
 
 
-def sweep_charts(results: Mapping[str, Any], name: str) -> list[Chart]:
+def score_charts(results: Mapping[str, Any], name: str) -> list[Chart]:
     titles = {
         figure: f"{figure.upper()} ({results['features']})" for figure in ("fid", "is", "kid")
     }

@@ -41,7 +41,7 @@ def _save(folder: Path, row: int, rank: int, sample: Sample) -> str:
     return name
 
 
-def write_gallery(folder: Path, ranked: Iterable[list[Sample]]) -> int:
+def write_samples(folder: Path, ranked: Iterable[list[Sample]]) -> int:
     """Write each caption's samples as they arrive, and return how many there were."""
     shown: list[Image.Image] = []
     count = columns = 0

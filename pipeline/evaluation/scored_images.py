@@ -9,40 +9,42 @@ import torch
 from pipeline.core.seeds import generator
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
-from pipeline.features.streams import Batch, Shard, row_shards, split_batch
+from pipeline.features.streams import Chunk, ImageBatch, row_chunks, split_batch
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.sampling.store import Samples
 
 
 @dataclass(frozen=True)
-class Contenders:
+class ScoredImages:
     dvae: DiscreteVAE
     batch_size: int
 
-    def _shards(self, count: int, read: Callable[[range], Batch]) -> list[Shard]:
-        return row_shards(count, read, self.batch_size)
+    def _shards(self, count: int, read: Callable[[range], ImageBatch]) -> list[Chunk]:
+        return row_chunks(count, read, self.batch_size)
 
-    def decode(self, picks: Sequence[tuple[Samples, int, int]]) -> Batch:
+    def decode(self, picks: Sequence[tuple[Samples, int, int]]) -> ImageBatch:
         """Each pick is a set, one of its captions, and one of that caption's candidates."""
         codes = torch.stack([samples.codes(row)[candidate] for samples, row, candidate in picks])
-        return Batch(self.dvae.decode(codes), [samples.captions[row] for samples, row, _ in picks])
+        return ImageBatch(
+            self.dvae.decode(codes), [samples.captions[row] for samples, row, _ in picks]
+        )
 
-    def picked(self, picks: Sequence[tuple[Samples, int, int]]) -> list[Shard]:
+    def picked(self, picks: Sequence[tuple[Samples, int, int]]) -> list[Chunk]:
         return self._shards(len(picks), lambda rows: self.decode(picks[rows.start : rows.stop]))
 
-    def best_of(self, samples: Samples, scores: np.ndarray, candidates: int) -> list[Shard]:
+    def best_of(self, samples: Samples, scores: np.ndarray, candidates: int) -> list[Chunk]:
         """For each caption, the best of the first `candidates` that were drawn."""
         best = scores[:, :candidates].argmax(1).tolist()
         return self.picked([(samples, row, candidate) for row, candidate in enumerate(best)])
 
-    def reconstructions(self, references: EvaluationSet) -> list[Shard]:
-        def read(rows: range) -> Batch:
+    def reconstructions(self, references: EvaluationSet) -> list[Chunk]:
+        def read(rows: range) -> ImageBatch:
             images = torch.from_numpy(references.pixels(rows))
-            return Batch(self.dvae.decode(self.dvae.encode(images)))
+            return ImageBatch(self.dvae.decode(self.dvae.encode(images)))
 
         return self._shards(len(references), read)
 
-    def real(self, pairs: Split, count: int, seed: int) -> list[Shard]:
+    def real(self, pairs: Split, count: int, seed: int) -> list[Chunk]:
         chosen = generator(seed, "real").choice(len(pairs), min(count, len(pairs)), replace=False)
         size = self.dvae.shape.image_size
         return self._shards(len(chosen), lambda rows: split_batch(pairs, chosen[rows], size))

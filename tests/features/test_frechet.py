@@ -4,8 +4,8 @@ import torch
 from pytorch_fid import fid_score
 
 from pipeline.core.errors import TesseraError
-from pipeline.evaluation import frechet
-from pipeline.evaluation.frechet import Gaussian, fit, frechet_distance
+from pipeline.features import frechet
+from pipeline.features.frechet import Gaussian, fit, frechet_distance
 
 CPU = torch.device("cpu")
 
