@@ -3,21 +3,41 @@
 from pipeline.data.bpe import Bpe
 from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
+from pipeline.training.previews.prior import log_previews, scaling_figures
 from pipeline.training.prior import PriorTrainer
+from pipeline.training.validation.prior import held_out_losses
+
+# A run goes on from its checkpoint when one of these has changed.
+FREE_KEYS = [
+    "accumulation_steps",
+    "activation_checkpointing",
+    "preview_captions",
+    "validation_images",
+]
 
 
 def main(stage: Stage) -> None:
     params, tokens = stage.params.train_prior, stage.input("tokenize_images")
     bpe, dvae = Bpe.load(stage.input("train_bpe") / "model"), stage.input("train_dvae") / "model"
-    trainer = PriorTrainer(params, tokens, bpe, dvae, stage.params.seed, stage.world, stage.tracker)
-    training = stage.training_run(["preview_captions"], starting_weights=trainer.origin)
-    history = train(trainer, params, training, trainer.validate, trainer.diagnostics)
+    trainer = PriorTrainer(params, tokens, bpe, stage.params.seed, stage.world)
+
+    def validate(step: int) -> dict[str, float]:
+        with trainer.average.applied():
+            log_previews(trainer, dvae, stage.tracker, step)
+            return held_out_losses(trainer, "val")
+
+    # Only the previews read the dVAE. The tokens carry its fingerprint.
+    training = stage.training_run(
+        FREE_KEYS, starting_weights=trainer.origin, **{"outputs/train_dvae": None}
+    )
+    history = train(trainer, params, training, validate, lambda step: scaling_figures(trainer))
     stage.write_history(history)
 
     trainer.average.overwrite_weights()
     validation = {name: value for name, value in history.validation[-1].items() if name != "step"}
+    test = held_out_losses(trainer, "test")
     parameters = sum(parameter.numel() for parameter in trainer.model.parameters.values())
-    stage.write_metrics({**validation, **trainer.held_out_losses("test"), "parameters": parameters})
+    stage.write_metrics({**validation, **test, "parameters": parameters})
     trainer.save(stage.output / "model")
 
 

@@ -1,4 +1,4 @@
-"""Make the reranker of section 2.6: a pretrained CLIP, or a small one trained on the pairs."""
+"""Train a small CLIP on the pairs, to rerank samples with (section 2.6)."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from pipeline.config.train_clip import HEAD_WIDTH, TrainClipParams
+from pipeline.core.devices import is_cpu
 from pipeline.core.errors import TesseraError
 from pipeline.core.images import to_tensor
 from pipeline.core.seeds import derive_seed
@@ -18,21 +19,17 @@ from pipeline.data.augment import centre_crop, prior_view
 from pipeline.data.bpe import Bpe
 from pipeline.data.shards import Split
 from pipeline.models.clip.contrastive import contrastive_loss
-from pipeline.models.clip.pretrained import load_pretrained
 from pipeline.models.clip.reranker import ClipShape, Reranker, clip_tokens
 from pipeline.models.clip.store import KIND, load_reranker
 from pipeline.numerics.precision import autocast, resolve_precision
-from pipeline.runner.stage import Stage
 from pipeline.training.batches import Order, draw_pair
 from pipeline.training.data_parallel import DataParallelTrainer
-from pipeline.training.loop import train
 from pipeline.training.schedules import anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
-from pipeline.training.validation.clip import retrieval_quality
 
 FINAL_RATE_SHARE = 0.02  # above zero, so that an extended run still learns
 
-Batch = tuple[torch.Tensor, torch.Tensor, int]
+PairBatch = tuple[torch.Tensor, torch.Tensor, int]  # images, tokens, and how many captions were cut
 
 
 def small_reranker(params: TrainClipParams, bpe: Bpe, image_size: int, seed: int) -> Reranker:
@@ -97,7 +94,7 @@ class PairBatches:
     params: TrainClipParams
     size: int
 
-    def __call__(self, step: int) -> Batch:
+    def __call__(self, step: int) -> PairBatch:
         views, captions, params = [], [], self.params
         for index, rng in self.order.examples(step):
             record, caption = draw_pair(self.pairs, index, rng, params.favour_short_captions)
@@ -116,6 +113,7 @@ class ClipTrainer(DataParallelTrainer):
         self, params: TrainClipParams, bpe: Bpe, data: Path, size: int, seed: int, world: World
     ) -> None:
         self.reranker = small_reranker(params, bpe, size, seed)
+        self.origin = params.start_from and take_weights(self.reranker, params.start_from)
         super().__init__(
             self.reranker,
             world,
@@ -129,7 +127,7 @@ class ClipTrainer(DataParallelTrainer):
             params.muon_rate_factor,
             lambda name, weight: weight.ndim == 4 or (weight.ndim == 2 and ".resblocks." in name),
         )
-        self.params, self.data, self.size = params, data, size
+        self.params = params
         pairs = Split(data, "train")
         order = Order(len(pairs), params.batch_size, derive_seed(seed, "clip"), world)
         self.batches = PairBatches(pairs, order, bpe, params, size)
@@ -138,46 +136,13 @@ class ClipTrainer(DataParallelTrainer):
         peak = self.params.learning_rate * warm_up(step, self.params.warmup_steps)
         return peak * anneal(step, 1, FINAL_RATE_SHARE, self.params.decay_steps)
 
-    def loss(self, batch: Batch, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
+    def loss(self, batch: PairBatch, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
         images, tokens, cut = batch
         # On short sequences the processor's fused attention has a slow 16-bit backward pass.
-        plain = self.world.device.type == "cpu" and self.dtype != torch.float32
+        plain = is_cpu(self.world.device) and self.dtype != torch.float32
         attention = sdpa_kernel(SDPBackend.MATH) if plain else nullcontext()
         with autocast(self.world.device, self.dtype), attention:
             features = self.reranker.image_features(images), self.reranker.text_features(tokens)
         log_scale, total = self.reranker.clip.logit_scale, self.params.batch_size
         loss = contrastive_loss(*features, log_scale, total, self.world)
         return loss, {"captions_cut_share": cut * self.world.size / total}
-
-    def validate(self, step: int) -> dict[str, float]:
-        at_most = self.params.validation_images
-        quality = retrieval_quality(
-            self.reranker, self.data, "val", at_most, self.size, self.dtype, self.world
-        )
-        return {f"val_{name}": value for name, value in quality.items()}
-
-
-def make_reranker(
-    params: TrainClipParams, data: Path, bpe: Path, size: int, stage: Stage
-) -> tuple[Reranker, str]:
-    """The reranker and where it came from. Its metrics and tables are written on the way."""
-    world = stage.world
-
-    def measure(split: str, prefix: str = "") -> dict[str, float]:
-        dtype, at_most = resolve_precision(params.precision, world.device), params.validation_images
-        quality = retrieval_quality(reranker, data, split, at_most, size, dtype, world)
-        return {prefix + name: value for name, value in quality.items()}
-
-    if params.pretrained is None:
-        trainer = ClipTrainer(params, Bpe.load(bpe), data, size, stage.params.seed, world)
-        start = params.start_from and take_weights(trainer.reranker, params.start_from)
-        training = stage.training_run(starting_weights=start)
-        stage.write_history(train(trainer, params, training, trainer.validate))
-        reranker, origin = trainer.reranker.eval(), "trained on the same pairs as the prior"
-    else:
-        reranker = load_pretrained(params.model, params.pretrained).to(world.device)
-        origin = f"open_clip's {params.model} with the weights {Path(params.pretrained).name}"
-        stage.write_table("curve", [{"step": 0, "loss": measure("train")["loss"]}])
-        stage.write_table("validation", [{"step": 0, **measure("val", "val_")}])
-    stage.write_metrics(measure("test"))
-    return reranker, origin

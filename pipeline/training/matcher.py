@@ -92,13 +92,13 @@ class MatcherTrainer(DataParallelTrainer):
         self.matcher = Matcher(params.width)
         super().__init__(self.matcher, world, torch.float32, weight_decay=0.01)
         self.params, self.batches = params, int  # a batch is drawn from the step's seed
-        self._training, self._validation = (cache(pool) for pool in pools)
+        self.training_pool, self.validation_pool = (cache(pool) for pool in pools)
 
     def learning_rate(self, step: int) -> float:
         peak = self.params.learning_rate * warm_up(step, WARMUP_STEPS)
         return peak * anneal(step, 1, FINAL_RATE_SHARE, self.params.decay_steps)
 
-    def _loss_on(self, pool: torch.Tensor) -> torch.Tensor:
+    def loss_on(self, pool: torch.Tensor) -> torch.Tensor:
         total, world = self.params.batch_size, self.world
         rows = torch.randint(len(pool), (len(world.share(total)),))
         originals = _originals(pool[rows].to(world.device) / 255)
@@ -107,10 +107,10 @@ class MatcherTrainer(DataParallelTrainer):
         return contrastive_loss(first, second, log_scale, total, world)
 
     def loss(self, batch: Any, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
-        return self._loss_on(self._training()), {}
+        return self.loss_on(self.training_pool()), {}
 
     def validate(self, step: int) -> dict[str, float]:
-        loss = self.world.sum(self._loss_on(self._validation()).cpu())
+        loss = self.world.sum(self.loss_on(self.validation_pool()).cpu())
         return {"val_loss": float(loss) / self.world.size}
 
 

@@ -1,6 +1,5 @@
 """Stage two: learning the prior (section 2.2 and appendix B.2)."""
 
-import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,10 @@ from pipeline.data.tokens import TokenSplit, read_index
 from pipeline.distributed.mesh import build_mesh
 from pipeline.models.prior.model import Batch, initial_weights
 from pipeline.models.prior.store import describe_prior, prior_weights
-from pipeline.tracking.tracker import Tracker
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.batches import Order
 from pipeline.training.loop import Trainer
-from pipeline.training.previews import prior as prior_monitor
-from pipeline.training.prior_batches import HeldOut, TrainingBatches
+from pipeline.training.prior_batches import TrainingBatches
 from pipeline.training.prior_update import PriorUpdater
 from pipeline.training.schedules import Plateau, anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
@@ -31,17 +28,9 @@ from pipeline.training.starting_weights import check_same_shape, locate_model
 
 class PriorTrainer(Trainer):
     def __init__(
-        self,
-        params: TrainPriorParams,
-        tokens: Path,
-        bpe: Bpe,
-        dvae: Path,
-        seed: int,
-        world: World,
-        tracker: Tracker,
+        self, params: TrainPriorParams, tokens: Path, bpe: Bpe, seed: int, world: World
     ) -> None:
-        self.params, self.tokens, self.bpe, self.dvae = params, tokens, bpe, dvae
-        self.world, self.tracker = world, tracker
+        self.params, self.tokens, self.bpe, self.world = params, tokens, bpe, world
         index = read_index(tokens)
         self.shape = params.shape(bpe.vocabulary_size, index["codes"], index["grid"])
         self.description = {
@@ -85,68 +74,13 @@ class PriorTrainer(Trainer):
         params, (batches, cut), rate = self.params, batch, self.learning_rate(step)
         measure = self.world.is_main and (step + 1) % params.log_every == 0
         metrics = self.updater.update(batches, step, rate, measure)
-        if step >= params.warmup_steps and math.isfinite(metrics["loss"]):
+        # While updates are skipped the loss stands still, which says nothing about the rate.
+        if step >= params.warmup_steps and not metrics["skipped"]:
             self.plateau.observe(metrics["loss"], **params.plateau.model_dump())
         if (step + 1) % params.average_every == 0:
             self.average.update()
         cut_share = int(self.world.sum(torch.tensor(cut))) / params.batch_size
         return metrics | {"learning_rate": rate, "captions_cut": cut_share}
-
-    def diagnostics(self, step: int) -> dict[str, float]:
-        scales, exponents = self.updater.scales, self.updater.exchange.exponents
-        if scales is None or not exponents:
-            return {}
-        return prior_monitor.scaling_figures(scales.values(), exponents)
-
-    def validate(self, step: int) -> dict[str, float]:
-        with self.average.applied():
-            losses = self.held_out_losses("val")
-            self._log_preview(step)
-        if exponents := self.updater.exchange.exponents:
-            self.tracker.log_image(
-                "gradient_exponents", prior_monitor.exponent_map(exponents), step
-            )
-        return losses
-
-    def held_out_losses(self, split: str) -> dict[str, float]:
-        """In nats a token, on at most `validation_images` images."""
-        held_out = self._held_out(split, self.params.validation_images)
-        text, image, text_count, image_count, cut = self._sums(held_out, wrong=False)
-        wrong = self._sums(held_out, wrong=True)[1]
-        return {
-            f"{split}_image_loss": image / image_count,
-            f"{split}_text_loss": text / max(1, text_count),
-            f"{split}_image_loss_wrong_caption": wrong / image_count,
-            f"{split}_captions_cut": cut / len(held_out),
-        }
-
-    @torch.no_grad()
-    def _sums(self, held_out: HeldOut, wrong: bool) -> list[float]:
-        prior, totals = self.model.prior.eval(), torch.zeros(5, dtype=torch.float64)
-        size = self.params.batch_size // (self.world.size * self.params.accumulation_steps)
-        for batch, cut in held_out.batches(size, self.world, wrong):
-            losses = prior(batch.to(self.world.device)).tolist()
-            if cut is not None:
-                counts = [len(batch.text_targets), batch.codes.numel(), cut]
-                totals += torch.tensor([*losses, *counts], dtype=torch.float64)
-        prior.train()
-        return list(self.world.sum(totals).tolist())
-
-    def _held_out(self, split: str, limit: int) -> HeldOut:
-        return HeldOut(TokenSplit(self.tokens, split), self.bpe, self.shape.text_length, limit)
-
-    def _log_preview(self, step: int) -> None:
-        if not self.params.preview_captions or self.world.rank >= self.world.shards:
-            return
-        weights = [pair for pair in self.model.whole_weights() if self.world.is_main]
-        if self.world.is_main:
-            held_out = self._held_out("val", self.params.preview_captions)
-            captions = [held_out.caption(number) for number in range(len(held_out))]
-            image = prior_monitor.preview(
-                self.shape, weights, self.bpe, self.dvae, captions, self.updater.dtype
-            )
-            self.tracker.set_tags({"preview_captions": " | ".join(captions)})
-            self.tracker.log_image("samples", image, step)
 
     def save(self, folder: Path) -> None:
         """The first machine gathers the weights one at a time, and its first rank writes them."""

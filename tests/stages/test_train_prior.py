@@ -13,7 +13,6 @@ from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.models.prior.store import describe_prior, load_prior
-from pipeline.tracking.tracker import Tracker
 from pipeline.training.prior import PriorTrainer
 from tests.models.prior.small import EVERYTHING
 from tests.projects import edit_params, profile_params, run_stage
@@ -182,10 +181,10 @@ def test_each_ablation_gives_another_model(smoke):
         {"precision": "bfloat16"},
     ]
     outputs, models = smoke("train_bpe", "tokenize_images") / "outputs", set()
-    inputs = outputs / "tokenize_images", Bpe.load(outputs / "train_bpe/model"), outputs
+    inputs = outputs / "tokenize_images", Bpe.load(outputs / "train_bpe/model")
     for changes in ablations:
         params = profile_params("smoke", section({"precision": "float32", **changes})).train_prior
-        task = PriorTrainer(params, *inputs, 0, World(), Tracker())
+        task = PriorTrainer(params, *inputs, 0, World())
         for step in range(2):
             task.update(task.batches(step), step)
         models.add(task.model.weights["blocks.0.query.weight"].numpy().tobytes())

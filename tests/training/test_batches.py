@@ -6,7 +6,8 @@ from pipeline.core.world import World
 from pipeline.data import tokens
 from pipeline.data.bpe import Bpe
 from pipeline.training.batches import Order, shuffled
-from pipeline.training.prior_batches import HeldOut, TrainingBatches
+from pipeline.training.prior_batches import TrainingBatches
+from pipeline.training.validation.prior import HeldOut
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 16, 17, 1000])

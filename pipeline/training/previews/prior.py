@@ -1,54 +1,65 @@
 """What a person watches while the prior trains: samples, gradient scales and exponents."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
 
-from pipeline.config.shape import PriorShape
 from pipeline.core.images import grid, to_pil
-from pipeline.data.bpe import Bpe
+from pipeline.data.tokens import TokenSplit
 from pipeline.models.dvae.store import load_dvae
 from pipeline.models.prior.model import Prior
 from pipeline.models.prior.sampler import Sampling, sample_codes
 from pipeline.numerics.gradient_scaling import EXPONENTS
+from pipeline.tracking.tracker import Tracker
+from pipeline.training.prior import PriorTrainer
+from pipeline.training.validation.prior import HeldOut
 
 PREVIEW_CANDIDATES = 4
 BIN_NAMES = ["zero", *(f"2e{exponent}" for exponent in EXPONENTS), "nonfinite"]
 CELL, MARGIN = 12, 28  # pixels of the exponent map
 
 
-def preview(
-    shape: PriorShape,
-    weights: Iterable[tuple[str, torch.Tensor]],
-    bpe: Bpe,
-    dvae: Path,
-    captions: Sequence[str],
-    dtype: torch.dtype,
-) -> Image.Image:
-    """A column of samples for each caption, from the same random numbers every time."""
+def log_previews(trainer: PriorTrainer, dvae: Path, tracker: Tracker, step: int) -> None:
+    """Every rank calls it."""
+    if exponents := trainer.updater.exchange.exponents:
+        tracker.log_image("gradient_exponents", exponent_map(exponents), step)
+    count, shape, world = trainer.params.preview_captions, trainer.shape, trainer.world
+    if not count or world.rank >= world.shards:
+        return
+    held_out = HeldOut(TokenSplit(trainer.tokens, "val"), trainer.bpe, shape.text_length, count)
+    captions = [held_out.caption(number) for number in range(len(held_out))]
+    codes = _preview_codes(trainer, captions)
+    if world.is_main:
+        tokenizer = load_dvae(dvae, codes.device)
+        rows = [tokenizer.decode(row.view(-1, shape.grid, shape.grid)) for row in codes.unbind(1)]
+        tracker.set_tags({"preview_captions": " | ".join(captions)})
+        tracker.log_image("samples", grid(to_pil(torch.cat(rows)), columns=len(captions)), step)
+
+
+def _preview_codes(trainer: PriorTrainer, captions: Sequence[str]) -> torch.Tensor:
+    """A few candidates for each caption, from the same random numbers every time."""
+    shape = trainer.shape
     with torch.device("meta"):
         prior = Prior(shape)
-    prior.load_state_dict(dict(weights), assign=True)
-    text = torch.from_numpy(bpe.batch(captions, shape.text_length)[0])
+    prior.load_state_dict(dict(trainer.model.whole_weights()), assign=True)
+    text = torch.from_numpy(trainer.bpe.batch(captions, shape.text_length)[0])
     size = (len(captions), PREVIEW_CANDIDATES, shape.image_length)
     uniforms = torch.rand(size, generator=torch.Generator().manual_seed(0))
-    codes = sample_codes(prior.requires_grad_(False), text, uniforms, Sampling(), dtype=dtype)
-    decoder = load_dvae(dvae, codes.device)
-    rows = [decoder.decode(row.view(-1, shape.grid, shape.grid)) for row in codes.unbind(1)]
-    return grid(to_pil(torch.cat(rows)), columns=len(captions))
+    return sample_codes(prior, text, uniforms, Sampling(), dtype=trainer.updater.dtype)
 
 
-def scaling_figures(
-    scales: Sequence[float], exponents: Mapping[int, torch.Tensor]
-) -> dict[str, float]:
+def scaling_figures(trainer: PriorTrainer) -> dict[str, float]:
     """Every resblock's scale and share of zeros, and the whole model's histogram of exponents."""
+    scales, exponents = trainer.updater.scales, trainer.updater.exchange.exponents
+    if scales is None or not exponents:
+        return {}
     shares = _shares(exponents)
     return {
-        **{f"log2_gradient_scale/{i:03d}": math.log2(scale) for i, scale in enumerate(scales)},
+        **{f"log2_gradient_scale/{i:03d}": math.log2(s) for i, s in enumerate(scales.values())},
         **{f"zero_gradients/{i:03d}": float(row[0]) for i, row in enumerate(shares)},
         **{
             f"gradient_exponents/{name}": float(share)
