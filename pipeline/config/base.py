@@ -52,3 +52,5 @@ class Training(Section):
     validate_every: Count = 5000
     log_every: Count = 100
     loader_workers: Natural = 4
+    hand_on: Literal["last", "best"] = "last"  # the weights that later stages get
+    overfit_on_purpose: bool = False  # no warning when the last are worse than the best

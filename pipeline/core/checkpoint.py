@@ -1,6 +1,7 @@
-"""Checkpoints of every trainer: torch.distributed.checkpoint over safetensors, with checksums.
+"""Checkpoints of every trainer: safetensors files that torch.distributed.checkpoint reads.
 
-A checkpoint is a folder, renamed into place once complete. Its tensors load on any mesh.
+A checkpoint is a folder with checksums, renamed into place once complete. Its tensors load on any
+mesh. checkpoint_writer.py writes them.
 """
 
 import shutil
@@ -13,11 +14,11 @@ from typing import Any
 import torch
 
 from pipeline.core import files
+from pipeline.core.checkpoint_writer import RECORD as RECORD
+from pipeline.core.checkpoint_writer import VERSION, CheckpointWriter
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.world import World
 
-RECORD = "checkpoint.json"
-VERSION = 1
 OPTIONAL = "optional."  # the prefix of state that only means something on the mesh that saved it
 
 
@@ -32,29 +33,10 @@ def saved_steps(workspace: Path) -> list[int]:
 def save_checkpoint(
     folder: Path, tensors: Mapping[str, torch.Tensor], scalars: Mapping[str, Any], world: World
 ) -> None:
-    import torch.distributed.checkpoint as dcp
-
-    partial = folder.with_name(folder.name + files.PARTIAL_SUFFIX)
-    if world.is_main:
-        for unfinished in folder.parent.glob(f"step-*{files.PARTIAL_SUFFIX}"):
-            shutil.rmtree(unfinished)
-        partial.mkdir(parents=True)
-    world.barrier()
-    with _first_failure():
-        dcp.save(
-            {name: tensor.contiguous() for name, tensor in tensors.items()},
-            storage_writer=dcp.HuggingFaceStorageWriter(str(partial), save_distributed=True),
-            no_dist=world.size == 1,
-        )
-    names = sorted(path.name for path in partial.glob("*.safetensors"))
-    for index in world.share(len(names)):
-        files.flush_to_disk(partial / names[index])
-    content = {"checksums": _checksums(partial, names, world), "scalars": scalars}
-    if world.is_main:
-        sealed = {"checksum": files.fingerprint(content), **content}
-        files.write_versioned(partial / RECORD, "checkpoint", VERSION, sealed)
-        partial.rename(folder)
-    world.barrier()
+    """Save and wait. Every rank calls it."""
+    writer = CheckpointWriter(world)
+    writer.save(folder, tensors, scalars)
+    writer.wait()
 
 
 def read_scalars(folder: Path) -> dict[str, Any]:
@@ -73,11 +55,12 @@ def load_checkpoint(folder: Path, tensors: Mapping[str, torch.Tensor], world: Wo
         reader = dcp.HuggingFaceStorageReader(str(folder))
         saved = reader.read_metadata().state_dict_metadata
         wanted = {n: t for n, t in tensors.items() if n in saved or not n.startswith(OPTIONAL)}
-        dcp.load(wanted, storage_reader=reader, no_dist=world.size == 1)
+        dcp.load(wanted, storage_reader=reader, no_dist=True)  # each rank plans its own reads
+    world.barrier()
 
 
 def find_damage(folder: Path, world: World) -> str | None:
-    """Every rank checks a share of the files, and all reach the same verdict."""
+    """Every rank checks a share of the files, and all get the same answer."""
     try:
         record = files.read_json(folder / RECORD)
         content = {key: record[key] for key in ("checksums", "scalars")}
@@ -102,22 +85,20 @@ def newest_sound_step(workspace: Path, at_most: int, world: World) -> int | None
             return step
         world.barrier()
         if world.is_main:
-            earlier = len(list(workspace.glob(f"{folder.name}.damaged-*")))
-            aside = folder.rename(folder.with_name(f"{folder.name}.damaged-{earlier + 1}"))
+            aside = set_aside(folder, "damaged")
             warn(f"{folder} is damaged ({damage}). Moved to {aside.name}; using the one before.")
     return None
 
 
-def prune(workspace: Path, step: int, keep: int) -> None:
-    """Of the checkpoints up to `step`, keep the newest few and those at which a run ended."""
-    for old in [saved for saved in saved_steps(workspace) if saved <= step][:-keep]:
-        folder = checkpoint_path(workspace, old)
-        try:
-            final = read_scalars(folder)["final"]
-        except (TesseraError, KeyError):
-            continue
-        if not final:  # renamed first, so that a crash leaves no half-deleted checkpoint
-            shutil.rmtree(folder.rename(folder.with_name(folder.name + files.PARTIAL_SUFFIX)))
+def set_aside(folder: Path, reason: str) -> Path:
+    """Rename a checkpoint, so that no run resumes from it and none deletes it."""
+    earlier = len(list(folder.parent.glob(f"{folder.name}.{reason}-*")))
+    return folder.rename(folder.with_name(f"{folder.name}.{reason}-{earlier + 1}"))
+
+
+def delete(folder: Path) -> None:
+    """Renamed first, so that a crash leaves no half-deleted checkpoint."""
+    shutil.rmtree(folder.rename(folder.with_name(folder.name + files.PARTIAL_SUFFIX)))
 
 
 def _checksums(folder: Path, names: list[str], world: World) -> dict[str, str | None]:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from pipeline.core.devices import join_backend, resolve_device
+
 if TYPE_CHECKING:
     import torch
 
@@ -23,6 +25,8 @@ class World:
     rank: int = 0
     machines: int = 1
     shards: int = 1
+    device_name: str = "auto"
+    timeout: timedelta | None = None  # of every process group
 
     @property
     def size(self) -> int:
@@ -34,11 +38,7 @@ class World:
 
     @property
     def device(self) -> "torch.device":
-        import torch
-
-        if torch.cuda.is_available():
-            return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-        return torch.device("cpu")
+        return resolve_device(self.device_name, ranks=self.size)
 
     def share(self, count: int) -> range:
         """This rank's part of `range(count)`: contiguous, and empty if there is too little."""
@@ -67,21 +67,17 @@ class World:
 
 
 @contextmanager
-def join_world(shards: int, timeout_minutes: float) -> Iterator[World]:
+def join_world(shards: int, timeout_minutes: float, device_name: str = "auto") -> Iterator[World]:
     """Join the ranks that torchrun started: gloo for CPU tensors, NCCL for CUDA ones."""
     size = int(os.environ.get("WORLD_SIZE", "1"))
     if size == 1:
-        yield World()
+        yield World(device_name=device_name)
         return
-    import torch
     import torch.distributed as dist
 
-    world = World(int(os.environ["RANK"]), size // shards, shards)
-    backend = "gloo"
-    if world.device.type == "cuda":
-        torch.cuda.set_device(world.device)
-        backend = "cpu:gloo,cuda:nccl"
-    dist.init_process_group(backend, timeout=timedelta(minutes=timeout_minutes))
+    timeout = timedelta(minutes=timeout_minutes)
+    world = World(int(os.environ["RANK"]), size // shards, shards, device_name, timeout)
+    dist.init_process_group(join_backend(world.device), timeout=timeout)
     try:
         yield world
     except RuntimeError as error:

@@ -1,0 +1,145 @@
+"""The loop around a trainer whose weight counts its updates, so every right answer is known."""
+
+import math
+import os
+import signal
+import threading
+from dataclasses import asdict
+
+import psutil
+import pytest
+import safetensors.torch
+import torch
+
+from pipeline.config.base import Training
+from pipeline.core import checkpoint
+from pipeline.core.errors import TesseraError
+from pipeline.core.world import World
+from pipeline.tracking.tracker import Tracker
+from pipeline.training.loop import train
+from pipeline.training.run import TrainingRun
+from pipeline.training.selection import highest, lowest
+from pipeline.training.trainer import Trainer
+
+
+class Counter(Trainer):
+    batches = int
+
+    def __init__(self, at_step=lambda step: None):
+        self.weight, self.at_step, self.taken = torch.zeros(1), at_step, []
+
+    def update(self, batch, step):
+        figures = self.at_step(step)
+        self.taken.append(step)
+        self.weight += 1
+        return {"loss": 1.0, **(figures or {})}
+
+    def validate(self, step):
+        distance = abs(self.weight.item() - 9)
+        return {"val_loss": 3 + distance / 10, "val_score": 30 - distance}
+
+    def state(self):
+        return {"weight": self.weight}, {}
+
+    def restore(self, tensors, scalars):
+        pass
+
+
+def trained(folder, trainer=None, best=None, **changes):
+    usual = {"steps": 20, "checkpoint_every": 2, "validate_every": 3, "loader_workers": 0}
+    trainer, run = trainer or Counter(), TrainingRun("toy", 0, World(), Tracker(), folder)
+    params = Training(**usual | changes)
+    return trainer, train(trainer, params, run, trainer.validate, best=best or lowest("val_loss"))
+
+
+@pytest.mark.parametrize("best", [lowest("val_loss"), highest("val_score")])
+def test_the_best_weights_survive_pruning_and_are_handed_on(tmp_path, capsys, best):
+    trainer, history = trained(tmp_path, best=best, hand_on="best")
+    assert trainer.weight == 9
+    assert history.summary() == {"val_loss": 3, "val_score": 30, "weights_step": 9}
+    assert checkpoint.saved_steps(tmp_path) == [9, 18, 20]
+    assert [row["step"] for row in history.validation] == [3, 6, 9, 12, 15, 18, 20]
+    assert "warning" not in capsys.readouterr().err
+
+
+def test_worse_last_weights_are_warned_of_and_the_named_key_needs_no_training(tmp_path, capsys):
+    trainer, history = trained(tmp_path)
+    assert trainer.weight == history.summary()["weights_step"] == 20
+    warning = capsys.readouterr().err
+    assert "toy.hand_on" in warning and "step 9 (val_loss 3)" in warning
+    trainer, _ = trained(tmp_path, hand_on="best")
+    assert trainer.weight == 9 and trainer.taken == []
+
+
+@pytest.mark.parametrize("changes", [{"overfit_on_purpose": True}, {"steps": 8}])
+def test_no_warning_if_it_is_meant_or_the_last_are_the_best(tmp_path, capsys, changes):
+    trained(tmp_path, **changes)
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("first", [4, 9, 10, 14])
+def test_an_extended_run_hands_on_what_a_longer_one_does(tmp_path, first):
+    _, longer = trained(tmp_path / "longer", hand_on="best")
+    trained(tmp_path, hand_on="best", steps=first)
+    trainer, history = trained(tmp_path, hand_on="best")
+    assert asdict(history) == asdict(longer) and trainer.weight == 9
+    assert trainer.taken == list(range(first, 20))
+
+
+def test_a_lost_best_checkpoint_is_named_and_the_next_best_serves(tmp_path, capsys):
+    trained(tmp_path)
+    next(checkpoint.checkpoint_path(tmp_path, 9).glob("*.safetensors")).write_bytes(b"")
+    trainer, history = trained(tmp_path, hand_on="best")
+    assert trainer.weight == history.weights_step == 18
+    assert "gone or damaged" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("failure", [{"loss": math.nan}, {"skipped": 1.0}])
+def test_a_run_of_failed_updates_stops_and_keeps_a_healthy_checkpoint(tmp_path, capsys, failure):
+    failing = Counter(lambda step: failure if step >= 30 else None)
+    # Step 30's weights are the first that failed, though no update before them did.
+    with pytest.raises(TesseraError, match="toy diverged.*step 50.*step-000000028"):
+        trained(tmp_path, failing, steps=100)
+    assert "step 40: the last 10 updates" in capsys.readouterr().err
+    assert trained(tmp_path, steps=31)[0].taken == [28, 29, 30]
+
+
+def test_a_short_run_that_skips_every_update_warns_and_rare_skips_do_not(tmp_path, capsys):
+    trained(tmp_path / "rare", Counter(lambda step: {"skipped": step == 3}), steps=8)
+    assert "warning" not in capsys.readouterr().err
+    trained(tmp_path, Counter(lambda step: {"skipped": 1.0}), steps=8)
+    assert "8 of toy's 8 updates were skipped" in capsys.readouterr().err
+
+
+def test_training_goes_on_while_a_checkpoint_of_the_earlier_weights_is_written(
+    tmp_path, monkeypatch
+):
+    later, save = threading.Event(), safetensors.torch.save
+
+    def slow(*arguments):
+        assert later.wait(60)
+        return save(*arguments)
+
+    monkeypatch.setattr("safetensors.torch.save", slow)
+    trainer = Counter(lambda step: later.set() if step == 7 else None)
+    trained(tmp_path, trainer, steps=8, checkpoint_every=4, validate_every=8)
+    saved = {"weight": torch.zeros(1)}
+    checkpoint.load_checkpoint(checkpoint.checkpoint_path(tmp_path, 4), saved, World())
+    assert saved["weight"] == 4
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
+def test_a_signal_to_the_loaders_too_ends_in_a_checkpoint(tmp_path, number):
+    others, loaders = set(psutil.Process().children()), []
+
+    def signal_all(step):
+        if step == 6:
+            loaders.extend(set(psutil.Process().children()) - others)
+            for process in [*loaders, psutil.Process()]:
+                os.kill(process.pid, number)
+            assert len(psutil.wait_procs(loaders, timeout=0.2)[1]) == 2
+
+    with pytest.raises(KeyboardInterrupt):
+        trained(tmp_path, Counter(signal_all), loader_workers=2)
+    assert checkpoint.saved_steps(tmp_path)[-1] == 7
+    assert not any(process.is_running() for process in loaders)
