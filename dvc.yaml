@@ -1,68 +1,17 @@
+# A stage is stages/<name>.py. It writes outputs/<name>/ and metrics/<name>.json, and can read only
+# the params and the outputs that it declares here.
 stages:
+  fingerprint_code:  # works out the code that each stage imports; comments do not count
+    cmd: python -m stages.fingerprint_code
+    deps:
+      - stages
+      - pipeline
+    outs:
+      - outputs/fingerprint_code
   check_params:
     cmd: python -m stages.check_params
     deps:
-      - stages/check_params.py
-      - pipeline/config/base.py
-      - pipeline/config/combinations.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/distributed.py
-      - pipeline/config/evaluate.py
-      - pipeline/config/filter_pairs.py
-      - pipeline/config/find_overlap.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/config/rerank.py
-      - pipeline/config/sample.py
-      - pipeline/config/schema.py
-      - pipeline/config/shape.py
-      - pipeline/config/tokenize_images.py
-      - pipeline/config/train_bpe.py
-      - pipeline/config/train_clip.py
-      - pipeline/config/train_dvae.py
-      - pipeline/config/train_prior.py
-      - pipeline/core/arrays.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/seeds.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/bpe.py
-      - pipeline/data/evaluation_sets.py
-      - pipeline/data/shards.py
-      - pipeline/evaluation/clip_score.py
-      - pipeline/evaluation/frechet.py
-      - pipeline/evaluation/preflight.py
-      - pipeline/features/blur.py
-      - pipeline/features/extraction.py
-      - pipeline/features/extractors.py
-      - pipeline/features/pretrained.py
-      - pipeline/features/streams.py
-      - pipeline/models/clip/pretrained.py
-      - pipeline/models/clip/reranker.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/base.py
-      - pipeline/sources/colour_names.py
-      - pipeline/sources/columns.py
-      - pipeline/sources/cub.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/delimited.py
-      - pipeline/sources/demo.py
-      - pipeline/sources/detect.py
-      - pipeline/sources/downloaded.py
-      - pipeline/sources/folder.py
-      - pipeline/sources/jpeg.py
-      - pipeline/sources/json_rows.py
-      - pipeline/sources/paths.py
-      - pipeline/sources/pictures.py
-      - pipeline/sources/repaint.py
-      - pipeline/sources/spill.py
-      - pipeline/sources/table.py
-      - pipeline/sources/text.py
-      - pipeline/sources/webdataset.py
-      - pipeline/training/run.py
+      - outputs/fingerprint_code/check_params.json
     params:
       - params.yaml:
     outs:
@@ -71,42 +20,8 @@ stages:
   locate_sources:
     cmd: python -m stages.locate_sources
     deps:
+      - outputs/fingerprint_code/locate_sources.json
       - outputs/check_params
-      - stages/locate_sources.py
-      - pipeline/config/base.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/evaluate.py
-      - pipeline/config/filter_pairs.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/core/files.py
-      - pipeline/core/seeds.py
-      - pipeline/core/world.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/base.py
-      - pipeline/sources/colour_names.py
-      - pipeline/sources/columns.py
-      - pipeline/sources/cub.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/delimited.py
-      - pipeline/sources/demo.py
-      - pipeline/sources/detect.py
-      - pipeline/sources/downloaded.py
-      - pipeline/sources/folder.py
-      - pipeline/sources/jpeg.py
-      - pipeline/sources/json_rows.py
-      - pipeline/sources/paths.py
-      - pipeline/sources/pictures.py
-      - pipeline/sources/repaint.py
-      - pipeline/sources/spill.py
-      - pipeline/sources/table.py
-      - pipeline/sources/text.py
-      - pipeline/sources/watch.py
-      - pipeline/sources/watching.py
-      - pipeline/sources/webdataset.py
-      - pipeline/training/run.py
     params:
       - data.source
       - data.watch
@@ -124,6 +39,7 @@ stages:
   filter_pairs:
     cmd: python -m stages.filter_pairs
     deps:
+      - outputs/fingerprint_code/filter_pairs.json
       - outputs/locate_sources
       - .sources/files
       - .sources/0
@@ -134,49 +50,6 @@ stages:
       - .sources/5
       - .sources/6
       - .sources/7
-      - stages/filter_pairs.py
-      - pipeline/config/base.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/filter_pairs.py
-      - pipeline/config/load.py
-      - pipeline/core/files.py
-      - pipeline/core/seeds.py
-      - pipeline/core/world.py
-      - pipeline/data/shards.py
-      - pipeline/filtering/boilerplate.py
-      - pipeline/filtering/gathering.py
-      - pipeline/filtering/judge.py
-      - pipeline/filtering/language.py
-      - pipeline/filtering/pool.py
-      - pipeline/filtering/shard_writer.py
-      - pipeline/filtering/splitting.py
-      - pipeline/filtering/survey.py
-      - pipeline/filtering/tally.py
-      - pipeline/filtering/verdicts.py
-      - pipeline/filtering/workers.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/base.py
-      - pipeline/sources/colour_names.py
-      - pipeline/sources/columns.py
-      - pipeline/sources/cub.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/delimited.py
-      - pipeline/sources/demo.py
-      - pipeline/sources/detect.py
-      - pipeline/sources/downloaded.py
-      - pipeline/sources/folder.py
-      - pipeline/sources/jpeg.py
-      - pipeline/sources/json_rows.py
-      - pipeline/sources/paths.py
-      - pipeline/sources/repaint.py
-      - pipeline/sources/spill.py
-      - pipeline/sources/table.py
-      - pipeline/sources/text.py
-      - pipeline/sources/watch.py
-      - pipeline/sources/webdataset.py
-      - pipeline/training/run.py
     params:
       - data
       - filter_pairs
@@ -188,22 +61,8 @@ stages:
   train_bpe:
     cmd: python -m stages.train_bpe
     deps:
+      - outputs/fingerprint_code/train_bpe.json
       - outputs/filter_pairs
-      - stages/train_bpe.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/train_bpe.py
-      - pipeline/core/files.py
-      - pipeline/core/world.py
-      - pipeline/data/bpe.py
-      - pipeline/data/bpe_training.py
-      - pipeline/data/shards.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/jpeg.py
-      - pipeline/training/run.py
     params:
       - train_bpe
     outs:
@@ -214,48 +73,8 @@ stages:
   train_dvae:
     cmd: python -m stages.train_dvae
     deps:
+      - outputs/fingerprint_code/train_dvae.json
       - outputs/filter_pairs
-      - stages/train_dvae.py
-      - pipeline/config/base.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/train_dvae.py
-      - pipeline/core/checkpoint.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/prefetch.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/shards.py
-      - pipeline/models/dvae/kmeans.py
-      - pipeline/models/dvae/logit_laplace.py
-      - pipeline/models/dvae/model.py
-      - pipeline/models/dvae/networks.py
-      - pipeline/models/dvae/objective.py
-      - pipeline/models/dvae/openai.py
-      - pipeline/models/dvae/relaxation.py
-      - pipeline/models/dvae/store.py
-      - pipeline/numerics/adamw.py
-      - pipeline/numerics/formats.py
-      - pipeline/numerics/muon.py
-      - pipeline/numerics/precision.py
-      - pipeline/numerics/winograd.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/jpeg.py
-      - pipeline/training/averaging.py
-      - pipeline/training/batches.py
-      - pipeline/training/data_parallel.py
-      - pipeline/training/dvae.py
-      - pipeline/training/loop.py
-      - pipeline/training/run.py
-      - pipeline/training/schedules.py
-      - pipeline/training/starting_weights.py
-      - pipeline/training/validation/dvae.py
     params:
       - seed
       - data.image_size
@@ -275,34 +94,9 @@ stages:
   tokenize_images:
     cmd: python -m stages.tokenize_images
     deps:
+      - outputs/fingerprint_code/tokenize_images.json
       - outputs/filter_pairs
       - outputs/train_dvae
-      - stages/tokenize_images.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/tokenize_images.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/prefetch.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/shards.py
-      - pipeline/data/tokens.py
-      - pipeline/models/dvae/logit_laplace.py
-      - pipeline/models/dvae/model.py
-      - pipeline/models/dvae/networks.py
-      - pipeline/models/dvae/store.py
-      - pipeline/numerics/precision.py
-      - pipeline/numerics/winograd.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sampling/tokenize.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/jpeg.py
-      - pipeline/training/run.py
     params:
       - seed
       - tokenize_images
@@ -314,64 +108,10 @@ stages:
   train_prior:
     cmd: python -m stages.train_prior
     deps:
+      - outputs/fingerprint_code/train_prior.json
       - outputs/train_bpe
       - outputs/train_dvae
       - outputs/tokenize_images
-      - stages/train_prior.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/distributed.py
-      - pipeline/config/load.py
-      - pipeline/config/shape.py
-      - pipeline/config/train_prior.py
-      - pipeline/core/checkpoint.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/prefetch.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/bpe.py
-      - pipeline/data/tokens.py
-      - pipeline/distributed/exchange.py
-      - pipeline/distributed/mesh.py
-      - pipeline/distributed/powersgd.py
-      - pipeline/distributed/reduction.py
-      - pipeline/distributed/sharding.py
-      - pipeline/models/dvae/logit_laplace.py
-      - pipeline/models/dvae/model.py
-      - pipeline/models/dvae/networks.py
-      - pipeline/models/dvae/store.py
-      - pipeline/models/prior/attention.py
-      - pipeline/models/prior/cache.py
-      - pipeline/models/prior/embedding.py
-      - pipeline/models/prior/masks.py
-      - pipeline/models/prior/model.py
-      - pipeline/models/prior/packing.py
-      - pipeline/models/prior/resblocks.py
-      - pipeline/models/prior/sampler.py
-      - pipeline/models/prior/store.py
-      - pipeline/models/prior/unembedding.py
-      - pipeline/numerics/adamw.py
-      - pipeline/numerics/formats.py
-      - pipeline/numerics/gradient_scaling.py
-      - pipeline/numerics/matmul.py
-      - pipeline/numerics/muon.py
-      - pipeline/numerics/precision.py
-      - pipeline/numerics/split_attention.py
-      - pipeline/numerics/winograd.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/training/averaging.py
-      - pipeline/training/batches.py
-      - pipeline/training/loop.py
-      - pipeline/training/previews/prior.py
-      - pipeline/training/prior.py
-      - pipeline/training/prior_batches.py
-      - pipeline/training/prior_update.py
-      - pipeline/training/run.py
-      - pipeline/training/schedules.py
-      - pipeline/training/starting_weights.py
     params:
       - seed
       - distributed.machines
@@ -392,45 +132,9 @@ stages:
   train_clip:
     cmd: python -m stages.train_clip
     deps:
+      - outputs/fingerprint_code/train_clip.json
       - outputs/filter_pairs
       - outputs/train_bpe
-      - stages/train_clip.py
-      - pipeline/config/base.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/train_clip.py
-      - pipeline/core/checkpoint.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/prefetch.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/bpe.py
-      - pipeline/data/shards.py
-      - pipeline/models/clip/contrastive.py
-      - pipeline/models/clip/pretrained.py
-      - pipeline/models/clip/reranker.py
-      - pipeline/models/clip/store.py
-      - pipeline/numerics/adamw.py
-      - pipeline/numerics/formats.py
-      - pipeline/numerics/muon.py
-      - pipeline/numerics/precision.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/jpeg.py
-      - pipeline/training/averaging.py
-      - pipeline/training/batches.py
-      - pipeline/training/clip.py
-      - pipeline/training/data_parallel.py
-      - pipeline/training/loop.py
-      - pipeline/training/run.py
-      - pipeline/training/schedules.py
-      - pipeline/training/starting_weights.py
-      - pipeline/training/validation/clip.py
     params:
       - seed
       - data.image_size
@@ -452,48 +156,13 @@ stages:
   prepare_evaluation:
     cmd: python -m stages.prepare_evaluation
     deps:
+      - outputs/fingerprint_code/prepare_evaluation.json
       - outputs/filter_pairs
       - .sources/sets/files
       - .sources/sets/0
       - .sources/sets/1
       - .sources/sets/2
       - .sources/sets/3
-      - stages/prepare_evaluation.py
-      - pipeline/config/base.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/core/arrays.py
-      - pipeline/core/files.py
-      - pipeline/core/seeds.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/evaluation_sets.py
-      - pipeline/data/shards.py
-      - pipeline/evaluation/preparation.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/base.py
-      - pipeline/sources/colour_names.py
-      - pipeline/sources/columns.py
-      - pipeline/sources/cub.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/delimited.py
-      - pipeline/sources/demo.py
-      - pipeline/sources/detect.py
-      - pipeline/sources/downloaded.py
-      - pipeline/sources/folder.py
-      - pipeline/sources/jpeg.py
-      - pipeline/sources/json_rows.py
-      - pipeline/sources/paths.py
-      - pipeline/sources/pictures.py
-      - pipeline/sources/repaint.py
-      - pipeline/sources/spill.py
-      - pipeline/sources/table.py
-      - pipeline/sources/text.py
-      - pipeline/sources/webdataset.py
-      - pipeline/training/run.py
     params:
       - seed
       - data.image_size
@@ -506,48 +175,11 @@ stages:
   sample:
     cmd: python -m stages.sample
     deps:
+      - outputs/fingerprint_code/sample.json
       - outputs/filter_pairs
       - outputs/prepare_evaluation
       - outputs/train_bpe
       - outputs/train_prior
-      - stages/sample.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/sample.py
-      - pipeline/config/shape.py
-      - pipeline/core/arrays.py
-      - pipeline/core/checkpoint.py
-      - pipeline/core/files.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/bpe.py
-      - pipeline/data/evaluation_sets.py
-      - pipeline/data/shards.py
-      - pipeline/models/prior/attention.py
-      - pipeline/models/prior/cache.py
-      - pipeline/models/prior/embedding.py
-      - pipeline/models/prior/masks.py
-      - pipeline/models/prior/model.py
-      - pipeline/models/prior/packing.py
-      - pipeline/models/prior/resblocks.py
-      - pipeline/models/prior/sampler.py
-      - pipeline/models/prior/store.py
-      - pipeline/models/prior/unembedding.py
-      - pipeline/numerics/matmul.py
-      - pipeline/numerics/precision.py
-      - pipeline/numerics/split_attention.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sampling/candidates.py
-      - pipeline/sampling/fingerprints.py
-      - pipeline/sampling/sample_sets.py
-      - pipeline/sampling/shards.py
-      - pipeline/sampling/store.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/jpeg.py
-      - pipeline/training/run.py
     params:
       - seed
       - sample
@@ -559,48 +191,10 @@ stages:
   rerank:
     cmd: python -m stages.rerank
     deps:
+      - outputs/fingerprint_code/rerank.json
       - outputs/sample
       - outputs/train_dvae
       - outputs/train_clip
-      - stages/rerank.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/load.py
-      - pipeline/config/rerank.py
-      - pipeline/config/shape.py
-      - pipeline/core/arrays.py
-      - pipeline/core/checkpoint.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/bpe.py
-      - pipeline/models/clip/reranker.py
-      - pipeline/models/clip/store.py
-      - pipeline/models/dvae/logit_laplace.py
-      - pipeline/models/dvae/model.py
-      - pipeline/models/dvae/networks.py
-      - pipeline/models/dvae/store.py
-      - pipeline/models/prior/attention.py
-      - pipeline/models/prior/embedding.py
-      - pipeline/models/prior/masks.py
-      - pipeline/models/prior/model.py
-      - pipeline/models/prior/resblocks.py
-      - pipeline/models/prior/store.py
-      - pipeline/models/prior/unembedding.py
-      - pipeline/numerics/matmul.py
-      - pipeline/numerics/precision.py
-      - pipeline/numerics/split_attention.py
-      - pipeline/numerics/winograd.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sampling/fingerprints.py
-      - pipeline/sampling/rerank_sets.py
-      - pipeline/sampling/reranking.py
-      - pipeline/sampling/shards.py
-      - pipeline/sampling/store.py
-      - pipeline/training/run.py
     params:
       - rerank
     outs:
@@ -616,76 +210,9 @@ stages:
   find_overlap:
     cmd: python -m stages.find_overlap
     deps:
+      - outputs/fingerprint_code/find_overlap.json
       - outputs/filter_pairs
       - outputs/prepare_evaluation
-      - stages/find_overlap.py
-      - pipeline/config/base.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/evaluate.py
-      - pipeline/config/find_overlap.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/core/arrays.py
-      - pipeline/core/checkpoint.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/prefetch.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/evaluation_sets.py
-      - pipeline/data/shards.py
-      - pipeline/evaluation/frechet.py
-      - pipeline/evaluation/inception_score.py
-      - pipeline/evaluation/kernel_distance.py
-      - pipeline/evaluation/overlap_sets.py
-      - pipeline/evaluation/scores.py
-      - pipeline/features/blur.py
-      - pipeline/features/extraction.py
-      - pipeline/features/extractors.py
-      - pipeline/features/pretrained.py
-      - pipeline/features/streams.py
-      - pipeline/models/clip/contrastive.py
-      - pipeline/numerics/adamw.py
-      - pipeline/numerics/formats.py
-      - pipeline/numerics/muon.py
-      - pipeline/overlap/alignment.py
-      - pipeline/overlap/calibration.py
-      - pipeline/overlap/matcher.py
-      - pipeline/overlap/nearest.py
-      - pipeline/overlap/planting.py
-      - pipeline/overlap/search.py
-      - pipeline/report/html.py
-      - pipeline/report/pairs.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/base.py
-      - pipeline/sources/colour_names.py
-      - pipeline/sources/columns.py
-      - pipeline/sources/cub.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/delimited.py
-      - pipeline/sources/demo.py
-      - pipeline/sources/detect.py
-      - pipeline/sources/downloaded.py
-      - pipeline/sources/folder.py
-      - pipeline/sources/jpeg.py
-      - pipeline/sources/json_rows.py
-      - pipeline/sources/paths.py
-      - pipeline/sources/pictures.py
-      - pipeline/sources/repaint.py
-      - pipeline/sources/spill.py
-      - pipeline/sources/table.py
-      - pipeline/sources/text.py
-      - pipeline/sources/webdataset.py
-      - pipeline/training/averaging.py
-      - pipeline/training/data_parallel.py
-      - pipeline/training/loop.py
-      - pipeline/training/matcher.py
-      - pipeline/training/run.py
-      - pipeline/training/schedules.py
     params:
       - seed
       - data.image_size
@@ -707,49 +234,8 @@ stages:
   reference_features:
     cmd: python -m stages.reference_features
     deps:
+      - outputs/fingerprint_code/reference_features.json
       - outputs/prepare_evaluation
-      - stages/reference_features.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/evaluate.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/core/arrays.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/seeds.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/evaluation_sets.py
-      - pipeline/data/shards.py
-      - pipeline/evaluation/references.py
-      - pipeline/features/blur.py
-      - pipeline/features/extraction.py
-      - pipeline/features/extractors.py
-      - pipeline/features/pretrained.py
-      - pipeline/features/streams.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/base.py
-      - pipeline/sources/colour_names.py
-      - pipeline/sources/columns.py
-      - pipeline/sources/cub.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/delimited.py
-      - pipeline/sources/demo.py
-      - pipeline/sources/detect.py
-      - pipeline/sources/downloaded.py
-      - pipeline/sources/folder.py
-      - pipeline/sources/jpeg.py
-      - pipeline/sources/json_rows.py
-      - pipeline/sources/paths.py
-      - pipeline/sources/pictures.py
-      - pipeline/sources/repaint.py
-      - pipeline/sources/spill.py
-      - pipeline/sources/table.py
-      - pipeline/sources/text.py
-      - pipeline/sources/webdataset.py
-      - pipeline/training/run.py
     params:
       - evaluate.features
       - evaluate.weights
@@ -761,6 +247,7 @@ stages:
   evaluate:
     cmd: python -m stages.evaluate
     deps:
+      - outputs/fingerprint_code/evaluate.json
       - outputs/filter_pairs
       - outputs/prepare_evaluation
       - outputs/train_dvae
@@ -774,93 +261,6 @@ stages:
       - .sources/baselines/1
       - .sources/baselines/2
       - .sources/baselines/3
-      - stages/evaluate.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/evaluate.py
-      - pipeline/config/find_overlap.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/config/shape.py
-      - pipeline/core/arrays.py
-      - pipeline/core/checkpoint.py
-      - pipeline/core/files.py
-      - pipeline/core/images.py
-      - pipeline/core/seeds.py
-      - pipeline/core/weights.py
-      - pipeline/core/world.py
-      - pipeline/data/augment.py
-      - pipeline/data/bpe.py
-      - pipeline/data/evaluation_sets.py
-      - pipeline/data/shards.py
-      - pipeline/evaluation/clip_score.py
-      - pipeline/evaluation/contenders.py
-      - pipeline/evaluation/evaluate_sets.py
-      - pipeline/evaluation/frechet.py
-      - pipeline/evaluation/gallery.py
-      - pipeline/evaluation/inception_score.py
-      - pipeline/evaluation/kernel_distance.py
-      - pipeline/evaluation/overlap_sets.py
-      - pipeline/evaluation/references.py
-      - pipeline/evaluation/results.py
-      - pipeline/evaluation/scores.py
-      - pipeline/features/blur.py
-      - pipeline/features/extraction.py
-      - pipeline/features/extractors.py
-      - pipeline/features/pretrained.py
-      - pipeline/features/streams.py
-      - pipeline/filtering/splitting.py
-      - pipeline/models/clip/pretrained.py
-      - pipeline/models/clip/reranker.py
-      - pipeline/models/clip/store.py
-      - pipeline/models/dvae/logit_laplace.py
-      - pipeline/models/dvae/model.py
-      - pipeline/models/dvae/networks.py
-      - pipeline/models/dvae/store.py
-      - pipeline/models/prior/attention.py
-      - pipeline/models/prior/embedding.py
-      - pipeline/models/prior/masks.py
-      - pipeline/models/prior/model.py
-      - pipeline/models/prior/resblocks.py
-      - pipeline/models/prior/store.py
-      - pipeline/models/prior/unembedding.py
-      - pipeline/numerics/matmul.py
-      - pipeline/numerics/precision.py
-      - pipeline/numerics/split_attention.py
-      - pipeline/numerics/winograd.py
-      - pipeline/overlap/alignment.py
-      - pipeline/overlap/calibration.py
-      - pipeline/overlap/matcher.py
-      - pipeline/overlap/nearest.py
-      - pipeline/overlap/planting.py
-      - pipeline/overlap/search.py
-      - pipeline/report/html.py
-      - pipeline/report/pairs.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sampling/fingerprints.py
-      - pipeline/sampling/reranking.py
-      - pipeline/sampling/store.py
-      - pipeline/sources/base.py
-      - pipeline/sources/colour_names.py
-      - pipeline/sources/columns.py
-      - pipeline/sources/cub.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/delimited.py
-      - pipeline/sources/demo.py
-      - pipeline/sources/detect.py
-      - pipeline/sources/downloaded.py
-      - pipeline/sources/folder.py
-      - pipeline/sources/jpeg.py
-      - pipeline/sources/json_rows.py
-      - pipeline/sources/paths.py
-      - pipeline/sources/pictures.py
-      - pipeline/sources/repaint.py
-      - pipeline/sources/spill.py
-      - pipeline/sources/table.py
-      - pipeline/sources/text.py
-      - pipeline/sources/webdataset.py
-      - pipeline/training/run.py
     params:
       - seed
       - evaluate
@@ -881,6 +281,7 @@ stages:
   report:
     cmd: python -m stages.report
     deps:
+      - outputs/fingerprint_code/report.json
       - outputs/filter_pairs
       - outputs/train_dvae
       - outputs/evaluate
@@ -893,57 +294,13 @@ stages:
       - metrics/train_clip_validation.csv
       - metrics/find_overlap_curve.csv
       - metrics/find_overlap_validation.csv
-      - stages/report.py
-      - pipeline/config/base.py
-      - pipeline/config/declared.py
-      - pipeline/config/evaluate.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/core/files.py
-      - pipeline/core/world.py
-      - pipeline/data/shards.py
-      - pipeline/evaluation/results.py
-      - pipeline/report/charts.py
-      - pipeline/report/curves.py
-      - pipeline/report/html.py
-      - pipeline/report/page.py
-      - pipeline/report/sweeps.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/sources/decode.py
-      - pipeline/sources/jpeg.py
-      - pipeline/training/run.py
     outs:
       - outputs/report
   record_run:
     cmd: python -m stages.record_run
     deps:
+      - outputs/fingerprint_code/record_run.json
       - outputs/report
-      - stages/record_run.py
-      - pipeline/config/base.py
-      - pipeline/config/combinations.py
-      - pipeline/config/data.py
-      - pipeline/config/declared.py
-      - pipeline/config/distributed.py
-      - pipeline/config/evaluate.py
-      - pipeline/config/filter_pairs.py
-      - pipeline/config/find_overlap.py
-      - pipeline/config/load.py
-      - pipeline/config/prepare_evaluation.py
-      - pipeline/config/rerank.py
-      - pipeline/config/sample.py
-      - pipeline/config/schema.py
-      - pipeline/config/shape.py
-      - pipeline/config/tokenize_images.py
-      - pipeline/config/train_bpe.py
-      - pipeline/config/train_clip.py
-      - pipeline/config/train_dvae.py
-      - pipeline/config/train_prior.py
-      - pipeline/core/files.py
-      - pipeline/core/world.py
-      - pipeline/runner/stage.py
-      - pipeline/runner/workspace.py
-      - pipeline/training/run.py
     params:
       - params.yaml:
     outs:

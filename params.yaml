@@ -1,7 +1,8 @@
 # The demo: named emoji, sized for a laptop's processor. `tessera use PROFILE` applies one of
 # profiles/. A key that is left out takes the paper's value; docs/params.md explains the rest.
 
-seed: 0
+seed: 0  # every random number derives from it
+device: auto  # or cpu, cuda or mps; one that is asked for and absent is refused
 
 data:
   source: demo  # or a folder, table, COCO JSON, pattern of shards, or a list: see docs/data.md

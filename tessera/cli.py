@@ -11,6 +11,7 @@ from pathlib import Path
 COMMANDS = {
     "init": "write a new project that `dvc repro` runs in",
     "use": "apply a profile to params.yaml",
+    "resume": "go on from checkpoints that were written before an edit to the code",
     "check": "try the filters on a data source, without training",
     "plan": "parameters, memory, traffic and time of the prior's training",
     "generate": "draw images for captions",

@@ -61,8 +61,8 @@ def upstream_of(name):
     """The stages whose outputs `name` needs, directly or not, in an order that can be run."""
     order = []
     for dependency in read_yaml(REPO / "dvc.yaml")["stages"][name].get("deps", []):
-        if dependency.startswith("outputs/") and dependency != "outputs/check_params":
-            parent = dependency.split("/")[1]
+        folder, parent, *_ = dependency.split("/")
+        if folder == "outputs" and parent not in ("check_params", "fingerprint_code"):
             order += [stage for stage in [*upstream_of(parent), parent] if stage not in order]
     return order
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @cache
 def _schema() -> "type[Params]":
     # By name, so that a stage depends on the sections it reads and not on those it only checks.
-    return cast("type[Params]", importlib.import_module("pipeline.config.schema").Params)
+    return cast("type[Params]", importlib.import_module(".schema", __package__).Params)
 
 
 @lru_cache(maxsize=16)

@@ -19,10 +19,12 @@ from pipeline.config.train_bpe import TrainBpeParams
 from pipeline.config.train_clip import TrainClipParams
 from pipeline.config.train_dvae import TrainDvaeParams
 from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.devices import DeviceName
 
 
 class Params(Section):
     seed: Natural = 0
+    device: DeviceName = "auto"
     data: DataParams = DataParams()
     filter_pairs: FilterPairsParams = FilterPairsParams()
     train_bpe: TrainBpeParams = TrainBpeParams()

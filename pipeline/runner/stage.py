@@ -1,8 +1,9 @@
 """What a stage script is given: its declared params, its folders, its ranks and a tracker."""
 
+import json
 import math
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,13 +15,17 @@ from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.core import files
 from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.world import World, join_world
+from pipeline.runner.fingerprints import CODE, stage_code, training_code
 from pipeline.runner.launch import launch, under_torchrun
 from pipeline.runner.runtime import keep_freed_memory, sole_writer, stop_with_supervisor
-from pipeline.runner.workspace import create_workspace, workspace_path
+from pipeline.runner.workspace import Identity, open_workspace
+from pipeline.tracking.graph import code_file
 from pipeline.tracking.tracker import Tracker, track_stage
 from pipeline.training.run import TrainingRun
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from pipeline.config.schema import Params
     from pipeline.training.loop import History
 
@@ -42,6 +47,7 @@ class Stage:
     dependencies: list[str]
     world: World
     tracker: Tracker
+    defaults: Collection[str] = ()  # the declared keys that have their default value
     _scratch: list[Path] = field(default_factory=list)
 
     @property
@@ -66,34 +72,26 @@ class Stage:
             files.write_json(self.root / "metrics" / f"{self.name}.json", _rounded(metrics))
             self.tracker.log_results(_rounded(metrics))
 
-    def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    def write_table(self, name: str, rows: "DataFrame | Sequence[Mapping[str, Any]]") -> None:
         """Rows for `dvc plots`, as metrics/<stage>_<name>.csv."""
         if self.world.is_main:
-            files.write_csv(self.root / "metrics" / f"{self.name}_{name}.csv", _rounded(rows))
+            records = rows if isinstance(rows, Sequence) else rows.to_dict("records")
+            files.write_csv(self.root / "metrics" / f"{self.name}_{name}.csv", _rounded(records))
 
     def workspace(self, ignore: Sequence[str] = (), **extra: Any) -> Path:
         """A lasting folder for this stage under these params, inputs and code. All ranks call it.
 
-        `ignore` lists keys whose change leaves the work valid; `extra` adds what DVC cannot see.
+        `ignore` lists keys whose change leaves the work valid. `extra` adds what DVC cannot see,
+        or with None leaves an input out.
         """
-        identity = {
-            key: value
-            for key, value in self.declared_values.items()
-            if not any(key == name or key.startswith(name + ".") for name in ignore)
-        }
-        identity |= {path: self._digest(path) for path in self.dependencies} | extra
-        parent = self.root / "checkpoints" / self.name
-        if self.world.is_main:
-            create_workspace(parent, identity)
-        self.world.barrier()
-        return workspace_path(parent, identity)
+        return self._open_workspace("scratch", stage_code, ignore, extra)
 
     def training_run(self, ignore: Sequence[str] = (), **extra: Any) -> TrainingRun:
         """What `train` needs. `ignore` names keys of the stage's section that shape no update."""
         keys = [f"{self.name}.{key}" for key in [*Training.model_fields, *ignore]]
-        workspace = self.workspace([*keys, "distributed"], **extra)
-        self.tracker.continue_from(workspace)
-        return TrainingRun(self.name, self.params.seed, self.world, self.tracker, workspace)
+        folder = self._open_workspace("checkpoints", training_code, [*keys, "distributed"], extra)
+        self.tracker.continue_from(folder)
+        return TrainingRun(self.name, self.params.seed, self.world, self.tracker, folder)
 
     def write_history(self, history: "History") -> None:
         self.write_table("curve", history.curve)
@@ -103,6 +101,24 @@ class Stage:
         """A workspace for finished shards, removed once the stage has succeeded."""
         self._scratch.append(self.workspace(ignore, **extra))
         return self._scratch[-1]
+
+    def _open_workspace(
+        self,
+        purpose: str,
+        code: Callable[[Path, str], dict[str, str]],
+        ignore: Sequence[str],
+        extra: Mapping[str, Any],
+    ) -> Path:
+        folder = Path()
+        if self.world.is_main:
+            own_code = (*CODE, code_file(self.name))
+            inputs = [path for path in self.dependencies if not path.startswith(own_code)]
+            values = {**self.declared_values, **{p: self._digest(p) for p in inputs}, **extra}
+            ignored = [*ignore, *(path for path in inputs if extra.get(path, True) is None)]
+            values = json.loads(json.dumps(values))  # as they read back: tuples become lists
+            identity = Identity(purpose, values, code(self.root, self.name), ignored, self.defaults)
+            folder = open_workspace(self.root / "checkpoints" / self.name, identity)
+        return self.world.gather(folder)[0]
 
     def _digest(self, dependency: str) -> str | None:
         path = self.root / dependency
@@ -144,7 +160,9 @@ def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
         sole_writer(root, name) if world.is_main else nullcontext(),
         track_stage(name, root, values, enabled=world.is_main) as tracker,
     ):
-        stage = Stage(name, root, visible, values, definition.get("deps", []), world, tracker)
+        defaults = values.keys() - flatten(params.model_dump(exclude_defaults=True)).keys()
+        dependencies = definition.get("deps", [])
+        stage = Stage(name, root, visible, values, dependencies, world, tracker, defaults)
         stage._begin()
         yield stage
         stage._finish()

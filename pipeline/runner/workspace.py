@@ -1,38 +1,129 @@
-"""Folders that outlive DVC's deletion of outputs, named for everything that shaped their content.
+"""Folders that outlive DVC's deletion of outputs, each for one set of params, inputs and code.
 
-Work is resumed only from the folder of the same params, data and code; any other is left alone.
+Work is resumed only from a folder of the same identity; any other is left alone. A folder is found
+by what its identity.json says, so that one which other code wrote can be adopted where it lies.
 """
 
-from collections.abc import Mapping
+import os
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import fingerprint, read_versioned, write_versioned
+from pipeline.runner.fingerprints import CODE
 
 IDENTITY_FILE = "identity.json"
 VERSION = 1
+RESUME_VARIABLE = "TESSERA_RESUME"  # set by `tessera resume`: the stages that adopt, or "*"
+NAMED = 5
 
 
-def workspace_path(parent: Path, identity: Mapping[str, Any]) -> Path:
-    return parent / fingerprint(identity)
+@dataclass(frozen=True)
+class Identity:
+    purpose: str  # keeps a stage's checkpoints apart from its other work
+    values: Mapping[str, Any]  # params, and the fingerprints of inputs
+    code: Mapping[str, str]
+    ignored: Collection[str] = ()  # keys and sections whose change leaves the work valid
+    defaults: Collection[str] = ()  # keys at their default, as they were before they existed
+
+    def counts(self, key: str) -> bool:
+        return not any(f"{key}.".startswith(f"{name}.") for name in self.ignored)
 
 
-def create_workspace(parent: Path, identity: Mapping[str, Any]) -> None:
-    folder = workspace_path(parent, identity)
-    if (folder / IDENTITY_FILE).exists():
-        return
-    others = [(_differences(path, identity), path) for path in parent.glob(f"*/{IDENTITY_FILE}")]
-    if others:
-        changed, nearest = min(others, key=lambda other: (len(other[0]), other[1]))
-        named = ", ".join(changed[:5]) + (" and more" if len(changed) > 5 else "")
-        print(f"Starting afresh in {folder}. {nearest.parent} has another {named}, and is kept.")
-    write_versioned(folder / IDENTITY_FILE, "workspace", VERSION, {"identity": identity})
+@dataclass(frozen=True)
+class Workspace:
+    folder: Path
+    values: dict[str, Any]
+    code: dict[str, str]
+    purpose: str | None  # None serves any
+    adopted: bool
+
+    def other_values(self, identity: Identity) -> list[str]:
+        return sorted(
+            key
+            for key in filter(identity.counts, {*self.values, *identity.values})
+            if self.values.get(key) != identity.values.get(key)
+            and (key in self.values or key not in identity.defaults)
+        )
+
+    def other_code(self, code: Mapping[str, str]) -> list[str]:
+        """Further files here do not matter: none drops out unless its importer changes."""
+        return [path for path, digest in code.items() if self.code.get(path) != digest]
+
+    def last_work(self) -> float:
+        """When a checkpoint or a shard was last written here; 0 if none was."""
+        folders = [path for path in self.folder.iterdir() if path.is_dir()]
+        return max((path.stat().st_mtime for path in folders), default=0)
+
+    def adopt(self, code: Mapping[str, str]) -> None:
+        """From now on this is the work of `code`, and goes before any other of its identity."""
+        _write(self.folder, self.values, code, self.purpose, adopted=True)
 
 
-def _differences(path: Path, identity: Mapping[str, Any]) -> list[str]:
-    try:
-        other = read_versioned(path, "workspace", VERSION)["identity"]
-    except TesseraError:
-        return [IDENTITY_FILE]
-    return sorted(key for key in {*other, *identity} if other.get(key) != identity.get(key))
+def workspaces(parent: Path) -> list[Workspace]:
+    found = []
+    for path in sorted(parent.glob(f"*/{IDENTITY_FILE}")):
+        try:
+            content = read_versioned(path, "workspace", VERSION)
+        except TesseraError:
+            continue
+        code = {key: value for key, value in content["identity"].items() if key.startswith(CODE)}
+        values = {key: value for key, value in content["identity"].items() if key not in code}
+        purpose, adopted = content.get("purpose"), content.get("adopted", False)
+        found.append(Workspace(path.parent, values, code, purpose, adopted))
+    return found
+
+
+def open_workspace(parent: Path, identity: Identity) -> Path:
+    """The folder of this identity in checkpoints/<stage>, made if there is none."""
+    known = [w for w in workspaces(parent) if w.purpose in (None, identity.purpose)]
+    alike = [w for w in known if not w.other_values(identity)]
+    alike.sort(key=lambda w: (w.adopted, w.last_work()), reverse=True)
+    own = next((w for w in alike if not w.other_code(identity.code)), None)
+    of_other_code = [w for w in alike if w.other_code(identity.code) and w.last_work()]
+    older = max(of_other_code, key=Workspace.last_work, default=None)
+    asked = {"*", parent.name} & set(os.environ.get(RESUME_VARIABLE, "").split())
+    if older and asked and not (own and own.adopted):
+        older.adopt(identity.code)
+        return older.folder
+    if own:
+        return own.folder
+    folder = _create(parent, identity)
+    if older:
+        print(
+            f"The code of {parent.name} has changed ({_named(older.other_code(identity.code))}), "
+            f"so it starts afresh. The old code's work is kept in {older.folder}. "
+            f"To go on from it instead, run `tessera resume {parent.name}`.",
+            flush=True,
+        )
+    elif changes := [(c, w.folder) for w in known if (c := w.other_values(identity))]:
+        changed, nearest = min(changes, key=lambda change: (len(change[0]), change[1]))
+        print(f"Starting afresh in {folder}. {nearest} has another {_named(changed)}, and is kept.")
+    return folder
+
+
+def _create(parent: Path, identity: Identity) -> Path:
+    values = {key: value for key, value in identity.values.items() if identity.counts(key)}
+    folder = parent / fingerprint([identity.purpose, values, identity.code])
+    while folder.exists():  # adopted by other code since, or its identity.json is damaged
+        folder = parent / fingerprint(folder.name)
+    _write(folder, values, identity.code, identity.purpose, adopted=False)
+    return folder
+
+
+def _write(
+    folder: Path,
+    values: Mapping[str, Any],
+    code: Mapping[str, str],
+    purpose: str | None,
+    adopted: bool,
+) -> None:
+    content = {"purpose": purpose, "adopted": adopted, "identity": {**values, **code}}
+    write_versioned(folder / IDENTITY_FILE, "workspace", VERSION, content)
+
+
+def _named(names: Iterable[str]) -> str:
+    listed = list(names)
+    return ", ".join(listed[:NAMED]) + (" and more" if len(listed) > NAMED else "")

@@ -14,7 +14,13 @@ from pipeline.core import files
 from pipeline.core.errors import TesseraError
 from pipeline.tracking.journal import FINISHED, Journal
 
-CODE = ("stages/", "pipeline/")
+CODE_STAGE = "fingerprint_code"
+CODE_VERSION = 1
+
+
+def code_file(stage: str) -> str:
+    """The file, written by CODE_STAGE, that changes whenever the stage's code does."""
+    return f"outputs/{CODE_STAGE}/{stage}.json"
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,7 @@ class Outcome:
     record: str | None
 
 
-def _stages_in(path: Path) -> dict[str, Any]:
+def read_stages(path: Path) -> dict[str, Any]:
     """With the C parser: these files are long, and every stage reads them."""
     try:
         return dict(YAML(typ="safe").load(path)["stages"])
@@ -35,13 +41,13 @@ def _stages_in(path: Path) -> dict[str, Any]:
 class StageGraph:
     def __init__(self, root: Path) -> None:
         self.root = root
-        self.stages: dict[str, Any] = _stages_in(root / "dvc.yaml")
+        self.stages: dict[str, Any] = read_stages(root / "dvc.yaml")
         self.params = flatten(load_params(root / "params.yaml").model_dump(mode="json"))
 
     def parents(self, stage: str) -> list[str]:
         paths = self.stages[stage].get("deps", [])
         names = [path.split("/")[1] for path in paths if path.startswith("outputs/")]
-        return [name for name in dict.fromkeys(names) if name in self.stages]
+        return [name for name in dict.fromkeys(names) if name in self.stages and name != CODE_STAGE]
 
     def lineage(self, stages: Iterable[str]) -> list[str]:
         """These stages and all that they need, parents first."""
@@ -58,13 +64,10 @@ class StageGraph:
         return list(order)
 
     def code(self, stages: Iterable[str]) -> dict[str, str]:
-        """The stages' code files, each with its MD5, which is also what dvc.lock holds."""
-        paths = {path for stage in stages for path in self.stages[stage].get("deps", [])}
-        return {
-            path: hashlib.md5((self.root / path).read_bytes(), usedforsecurity=False).hexdigest()
-            for path in sorted(paths)
-            if path.startswith(CODE) and (self.root / path).is_file()
-        }
+        """The stages' code files, each with its digest, as DVC last had them fingerprinted."""
+        paths = [self.root / code_file(stage) for stage in stages]
+        found = [files.read_versioned(p, "code", CODE_VERSION) for p in paths if p.is_file()]
+        return {path: digest for content in found for path, digest in content["files"].items()}
 
     def key(self, stage: str, inputs: Mapping[str, str | None]) -> str:
         declared = self.stages[stage].get("params", [])
@@ -121,14 +124,16 @@ class StageGraph:
     @cached_property
     def _lock(self) -> dict[str, Any]:
         path = self.root / "dvc.lock"
-        return _stages_in(path) if path.exists() else {}
+        return read_stages(path) if path.exists() else {}
 
     def _is_locked_as_it_stands(self, stage: str) -> bool:
         if stage not in self._lock:
             return False
         written = flatten(read_yaml(self.root / "params.yaml"))
         locked = flatten(self._lock[stage].get("params", {}).get("params.yaml", {}))
-        current = self.code([stage]) | {
+        code = self.root / code_file(stage)
+        md5 = hashlib.md5(code.read_bytes() if code.is_file() else b"", usedforsecurity=False)
+        current = {code_file(stage): md5.hexdigest()} | {
             out["path"]: out.get("md5")
             for parent in self.parents(stage)
             for out in self._lock.get(parent, {}).get("outs", [])

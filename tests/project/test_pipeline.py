@@ -13,7 +13,7 @@ import pytest
 
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.core.files import file_digest, files_under
-from pipeline.runner.declarations import BYSTANDERS
+from pipeline.runner.fingerprints import UNTRACKED, stage_code
 from pipeline.tracking.names import numbers, safe_key
 from tessera.yaml_edit import rewrite
 from tests.commands import serving, tessera, wait_for
@@ -23,7 +23,7 @@ from tests.tracking.conftest import Runs
 pytestmark = pytest.mark.xdist_group("pipeline")
 
 STAGES = read_yaml(REPO / "dvc.yaml")["stages"]
-BOOKKEEPING = {"check_params", "locate_sources", "record_run"}
+BOOKKEEPING = {"fingerprint_code", "check_params", "locate_sources", "record_run"}
 WORKING = [stage for stage in STAGES if stage not in BOOKKEEPING]
 
 
@@ -60,7 +60,7 @@ def test_every_stage_runs_and_git_gets_only_the_lock_and_metrics(finished):
     root, printed, _ = finished
     order = ran(printed)
     assert sorted(order) == sorted(STAGES)
-    assert (order[0], order[-1]) == ("check_params", "record_run")
+    assert (*order[:2], order[-1]) == ("fingerprint_code", "check_params", "record_run")
     assert "Traceback" not in printed and "WARNING" not in printed
     added = subprocess.check_output(["git", "diff", "--name-only", "HEAD~"], cwd=root, text=True)
     assert {path.split("/")[0] for path in added.split()} == {"dvc.lock", "metrics"}
@@ -75,17 +75,20 @@ def test_a_second_repro_runs_nothing_despite_pycache_and_new_times(project):
     assert "Data and pipelines are up to date" in dvc(project, "repro")
 
 
-@pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.parametrize("stage", [name for name in STAGES if name != "fingerprint_code"])
 def test_a_stage_imports_and_opens_no_code_that_it_does_not_declare(finished, stage):
     root, _, notes = finished
     paths = [path for path in notes[stage]["code"] if (root / path).is_file()]
     used = {source_from_cache(path) if path.endswith(".pyc") else path for path in paths}
     # Every stage validates the whole of params.yaml, but can read only its own sections.
     schema = ("pipeline/config/", "pipeline/config/shape.py")
-    harmless = (*BYSTANDERS, *schema, "pipeline/runner/declarations.py")
+    runner = ("pipeline/core/", "pipeline/training/run.py")
+    harmless = (*UNTRACKED, *schema, *runner)
+    if stage == "train_prior":  # what its previews draw with
+        harmless += tuple(stage_code(root, "sample") | stage_code(root, "tokenize_images"))
     shaping = {p for p in used if not p.startswith(harmless) and (root / p).stat().st_size}
     assert f"stages/{stage}.py" in shaping
-    assert shaping - set(STAGES[stage]["deps"]) == set()
+    assert shaping - set(stage_code(root, stage, STAGES[stage].get("params", []))) == set()
     assert "mlflow" not in notes[stage]["modules"]
 
 

@@ -8,7 +8,9 @@ import pytest
 from pipeline.config.load import flatten, read_yaml
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import files_under
-from pipeline.runner.declarations import code_dependencies, resources
+from pipeline.runner.declarations import with_fingerprints, write_fingerprints
+from pipeline.runner.fingerprints import resources, stage_code
+from pipeline.tracking.graph import CODE_STAGE
 from tests.projects import REPO, make_project, profile_params
 from tests.tracking.conftest import stage_in
 
@@ -37,7 +39,7 @@ def test_a_stage_can_read_the_keys_that_it_declares_and_no_other(name, tmp_path)
 
 
 def test_a_stages_code_has_no_other_way_to_the_params():
-    code = {path for stage in STAGES for path in code_dependencies(REPO, stage, [])}
+    code = {path for stage in STAGES for path in stage_code(REPO, stage)}
     readers = {
         path
         for path in code
@@ -45,7 +47,7 @@ def test_a_stages_code_has_no_other_way_to_the_params():
         for node in nodes_of(path)
         if isinstance(node, ast.Call) and ast.unparse(node.func).endswith("load_params")
     }
-    assert readers == {"pipeline/runner/stage.py"}
+    assert len(code) > 100 and readers == set()
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -62,33 +64,33 @@ def test_keys_named_in_a_stages_file_are_declared_also_on_branches_that_tests_ne
 def test_every_key_reruns_a_stage_unless_it_only_says_where_to_run():
     working = [stage for stage in STAGES if stage not in ("check_params", "record_run")]
     idle = [key for key in KEYS if not any(declares(stage, key) for stage in working)]
-    assert [key for key in idle if not key.startswith("distributed.")] == []
+    assert [key for key in idle if not key.startswith(("distributed.", "device"))] == []
 
 
-@pytest.mark.parametrize("name", STAGES)
-def test_a_stage_lists_exactly_its_code(name):
-    listed = [path for path in STAGES[name]["deps"] if path.startswith(("stages/", "pipeline/"))]
-    wanted = code_dependencies(REPO, name, STAGES[name].get("params", []))
-    assert listed == wanted, "run `python -m pipeline.runner.declarations`"
+def test_every_stage_depends_on_its_fingerprint_and_lists_no_code():
+    for name, stage in STAGES.items():
+        if name != CODE_STAGE:
+            assert stage["deps"][0] == f"outputs/fingerprint_code/{name}.json"
+            assert not [path for path in stage["deps"] if path.endswith(".py")]
+    assert len((REPO / "dvc.yaml").read_text().splitlines()) <= 400
+
+
+def test_a_new_stage_without_its_fingerprint_is_warned_of_and_can_be_given_it(tmp_path, capsys):
+    (tmp_path / "stages").mkdir()
+    (tmp_path / "stages" / "mine.py").write_text("print(1)")
+    text = "stages:\n  mine:  # my own\n    cmd: x\n    deps: [stages/mine.py, table.csv]\n"
+    (tmp_path / "dvc.yaml").write_text(text)
+    write_fingerprints(tmp_path)
+    assert "Add outputs/fingerprint_code/mine.json to stages.mine.deps" in capsys.readouterr().err
+
+    (tmp_path / "dvc.yaml").write_text(mended := with_fingerprints(tmp_path, text))
+    deps = read_yaml(tmp_path / "dvc.yaml")["stages"]["mine"]["deps"]
+    assert deps == ["outputs/fingerprint_code/mine.json", "table.csv"] and "# my own" in mended
+    write_fingerprints(tmp_path)
+    assert not capsys.readouterr().err
 
 
 def test_every_template_belongs_to_a_module():
     paths = {path.relative_to(REPO).as_posix() for path in files_under(REPO / "pipeline")}
     modules = {path for path in paths if path.endswith(".py")}
     assert paths - modules == {found for module in modules for found in resources(REPO, module)}
-
-
-def test_late_and_relative_imports_and_named_files_count_and_type_hints_do_not(tmp_path):
-    sources = {
-        "stages/s.py": "def main():\n from pipeline.a import b",
-        "pipeline/a/__init__.py": "LIMIT = 1",
-        "pipeline/a/b.py": "from . import c\nif TYPE_CHECKING:\n import pipeline.a.hints",
-        "pipeline/a/c.py": "PAGES, WORDS = HERE / 'templates', HERE / 'words.txt'",
-        "pipeline/a/templates/page.html": "page",
-        "pipeline/a/words.txt": "words",
-    }
-    unused = {"pipeline/a/hints.py": "X = 1", "pipeline/a/other.txt": "other"}
-    for path, text in (sources | unused).items():
-        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / path).write_text(text)
-    assert set(code_dependencies(tmp_path, "s", [])) == set(sources)

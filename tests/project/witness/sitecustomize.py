@@ -12,10 +12,10 @@ opened = set()
 
 def note_open(event, arguments):
     if event == "open" and isinstance(arguments[0], str | os.PathLike):
-        # Tracking hashes every stage's code, to tell which run made a result.
+        # Fingerprinting reads code without running it.
         callers = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
         path = os.fspath(arguments[0])
-        if not (path.endswith(".py") and any(c.endswith("tracking/graph.py") for c in callers)):
+        if not any(caller.endswith("runner/fingerprints.py") for caller in callers):
             opened.add(path)
 
 
