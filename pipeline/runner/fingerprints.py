@@ -57,7 +57,7 @@ def _reachable(root: Path, modules: list[str], left_out: tuple[str, ...] = ()) -
                 waiting.append(f"{name}.__init__")
             continue
         module = _read(root, path)
-        if module.digest != _EMPTY:  # as most __init__.py are, with or without a comment
+        if module.digest != _EMPTY or not name.endswith(".__init__"):
             found |= {path: module.digest} | resources(root, path)
         skipped = left_out if path.startswith("stages/") else ()
         waiting += [n for n in module.imports if not f"{n}/".replace(".", "/").startswith(skipped)]

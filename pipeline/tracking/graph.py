@@ -96,12 +96,10 @@ class StageGraph:
         path = self.root / "metrics" / f"{stage}.json"
         results = files.read_json(path) if path.exists() else {}
         key = self.present_key(stage)
-        makers = (
-            record.id
-            for record in journal.records(stage)
-            if (record.header.key, record.header.output) == (key, output)
-        )
-        return Outcome(output, results, next(makers, None))
+        makers = [record for record in journal.records(stage) if record.header.output == output]
+        # One of another key made the same bytes, as when `tessera upgrade` has adopted them.
+        makers.sort(key=lambda record: record.header.key != key)
+        return Outcome(output, results, makers[0].id if makers else None)
 
     def coming_outcome(
         self, stage: str, known: Mapping[str, Outcome], journal: Journal
