@@ -15,15 +15,15 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.seeds import generator
 from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
-from pipeline.evaluation import frechet
 from pipeline.evaluation.clip_score import CLIP
-from pipeline.evaluation.scores import Protocol, Reference, overlap_warnings, size_warnings
-from pipeline.features.extraction import Reader, Vectors, extract
+from pipeline.evaluation.scores import ImageMetrics, Reference, overlap_warnings, size_warnings
+from pipeline.features import frechet
+from pipeline.features.extraction import FeatureFunction, Vectors, extract
 from pipeline.features.extractors import Extractor, blur_key
-from pipeline.features.streams import source_shards
+from pipeline.features.streams import source_chunks
 from pipeline.overlap.calibration import Calibration, calibrate, planted_rows
-from pipeline.overlap.nearest import Embedder, Finder, Matches, index_readers
-from pipeline.report.pairs import Pair, Section, shown_ranks
+from pipeline.overlap.listing import MatchedPair, MatchList, shown_ranks
+from pipeline.overlap.nearest import Embedder, Matches, OverlapSearch, index_features
 from pipeline.sources.base import Item
 from pipeline.sources.pictures import decoded, warn_of_unreadable
 
@@ -41,11 +41,15 @@ class Folder:
     items: Iterable[Item]
 
     def vectors(
-        self, readers: Mapping[str, Reader], scratch: Path, size: int | None, quick: bool = False
+        self,
+        functions: Mapping[str, FeatureFunction],
+        scratch: Path,
+        size: int | None,
+        quick: bool = False,
     ) -> Vectors:
         """`quick` decodes straight to `size`, which is exact enough for a search."""
-        shards = source_shards(self.items, size, BATCH_SIZE, size if quick else None)
-        return extract(shards, readers, scratch, World(), f"reading {self.name}")
+        shards = source_chunks(self.items, size, BATCH_SIZE, size if quick else None)
+        return extract(shards, functions, scratch, World(), f"reading {self.name}")
 
     def require(self, vectors: Vectors, fewest: int = 2) -> Vectors:
         warn_of_unreadable(self.name, vectors.unreadable)
@@ -84,20 +88,20 @@ class Overlap:
         self, train: Folder, embedder: Embedder, params: FindOverlapParams, seed: int, scratch: Path
     ) -> None:
         self.train, self._scratch = train, scratch
-        readers = index_readers(embedder, params.aligned)
-        index = train.require(train.vectors(readers, scratch / "index", SEARCH_SIDE, True), 1)
-        self.finder = Finder(embedder, index, params.aligned, params.search, World())
+        functions = index_features(embedder, params.aligned)
+        index = train.require(train.vectors(functions, scratch / "index", SEARCH_SIDE, True), 1)
+        self.finder = OverlapSearch(embedder, index, params.aligned, params.search, World())
         originals = train.images(index, planted_rows(len(index), params.planted_copies, seed))
         self.calibration: Calibration = calibrate(
             self.finder, originals.__getitem__, params, SEARCH_SIDE, seed, scratch
         )
 
     def search(self, folder: Folder, label: str) -> tuple[Vectors, Matches]:
-        readers = self.finder.query_readers()
-        queries = folder.vectors(readers, self._scratch / label, SEARCH_SIDE, True)
+        functions = self.finder.query_features()
+        queries = folder.vectors(functions, self._scratch / label, SEARCH_SIDE, True)
         return queries, self.finder.nearest(queries)
 
-    def section(self, folder: Folder, queries: Vectors, matches: Matches) -> Section:
+    def section(self, folder: Folder, queries: Vectors, matches: Matches) -> MatchList:
         """For the page of pairs."""
         flagged, index = len(matches.flagged(self.calibration.threshold)), self.finder.index
         ranks = shown_ranks(len(queries), flagged)
@@ -106,16 +110,18 @@ class Overlap:
         own, others = folder.images(queries, rows), self.train.images(index, nearest)
         names = zip(queries.names(rows), index.names(nearest), strict=True)
         pairs = [
-            Pair(rank, matches.closeness[row], named, (square(own[row]), square(others[other])))
+            MatchedPair(
+                rank, matches.closeness[row], named, (square(own[row]), square(others[other]))
+            )
             for rank, row, other, named in zip(ranks, rows, nearest, names, strict=True)
         ]
-        return Section(folder.name, len(queries), flagged, pairs)
+        return MatchList(folder.name, len(queries), flagged, pairs)
 
 
 @dataclass(frozen=True)
 class Scoring:
     extractor: Extractor
-    protocol: Protocol
+    protocol: ImageMetrics
     radii: list[float]
     resamples: int
 
@@ -159,7 +165,7 @@ def describe(overlap: Overlap, searched: Mapping[str, tuple[Vectors, Matches]]) 
     return flagged | asdict(overlap.calibration)
 
 
-def size_reader() -> dict[str, Reader]:
+def size_reader() -> dict[str, FeatureFunction]:
     return {SHORT_SIDE: lambda batch: torch.full((len(batch.images),), min(batch.images.shape[2:]))}
 
 

@@ -51,9 +51,9 @@ def _check_clips(params: "Params") -> None:
 
         load_pretrained(params.train_clip.model, params.train_clip.pretrained)
     if params.evaluate.clip is not None:
-        from pipeline.evaluation.clip_score import load_judge
+        from pipeline.evaluation.clip_score import load_clip
 
-        load_judge(params.evaluate.clip, "evaluate.clip")
+        load_clip(params.evaluate.clip, "evaluate.clip")
 
 
 def _check_sets(params: "Params") -> None:
@@ -78,8 +78,8 @@ def _check_sets(params: "Params") -> None:
 def _check_statistics(params: EvaluateParams) -> None:
     import torch
 
-    from pipeline.evaluation.frechet import check_dimensions, read_statistics
     from pipeline.features.extractors import load_extractor
+    from pipeline.features.frechet import check_dimensions, read_statistics
 
     cpu, size = torch.device("cpu"), params.feature_size
     extractor = load_extractor(params.features, params.weights, size, cpu, "evaluate.weights")

@@ -143,24 +143,24 @@ def _score(
     scratch: Path,
 ) -> dict[str, Any]:
     from pipeline.core.world import World
-    from pipeline.evaluation.clip_score import CLIP, clip_reader, judge_name, load_judge
+    from pipeline.evaluation.clip_score import CLIP, clip_cosines, clip_name, load_clip
     from pipeline.evaluation.folders import Scoring, describe, scale_warnings, size_reader
-    from pipeline.evaluation.scores import Protocol
+    from pipeline.evaluation.scores import ImageMetrics
     from pipeline.features.extractors import load_extractor
     from pipeline.report.pairs import pairs_page
 
     device, seed, size = World().device, arguments.seed, arguments.size
     name, weights = params.features, params.weights
     extractor = load_extractor(name, weights, params.feature_size, device, "--weights")
-    protocol = Protocol(extractor.classifier, params.splits, seed, device)
+    protocol = ImageMetrics(extractor.classifier, params.splits, seed, device)
     scoring = Scoring(extractor, protocol, params.blur_radii, params.bootstrap)
-    readers = extractor.readers(params.blur_radii) | size_reader()
+    functions = extractor.at_radii(params.blur_radii) | size_reader()
     judged = (
-        {CLIP: clip_reader(load_judge(params.clip, "--clip").to(device))} if params.clip else {}
+        {CLIP: clip_cosines(load_clip(params.clip, "--clip").to(device))} if params.clip else {}
     )
     own, real = folders["GENERATED"], folders.get("--reference")
-    generated = own.require(own.vectors(readers | judged, scratch / "generated", size))
-    reference = real and real.require(real.vectors(readers, scratch / "reference", size))
+    generated = own.require(own.vectors(functions | judged, scratch / "generated", size))
+    reference = real and real.require(real.vectors(functions, scratch / "reference", size))
 
     found: dict[str, Any] = {"overlap": None, "copies": None}
     flagged, warnings = None, scale_warnings(generated, reference) if reference else []
@@ -178,7 +178,7 @@ def _score(
                 partial.write_bytes(pairs_page(sections, found["threshold"], "--threshold"))
     result = scoring.figures(generated, reference or Path(arguments.reference), flagged)
     if params.clip:
-        result |= {"clip": judge_name(params.clip)} | scoring.clip_score(generated)
+        result |= {"clip": clip_name(params.clip)} | scoring.clip_score(generated)
         if result["clip_score"] is None:
             warnings.append(f"no image of {own.name} has a caption, so there is no CLIP score.")
     if arguments.save_statistics:

@@ -83,7 +83,7 @@ def test_captions_give_a_clip_score(score, smoke, monkeypatch):
     from pipeline.models.clip.store import load_reranker
 
     judge = load_reranker(smoke("train_clip") / "outputs/train_clip/model", "cpu")
-    monkeypatch.setattr(clip_score, "load_judge", lambda *_: judge)
+    monkeypatch.setattr(clip_score, "load_clip", lambda *_: judge)
     write_folder(Path("real"), PHOTOS[:9], captioned=True)
     result = score("real", "--reference", "real", "--clip", "ViT-B-32", "openai")
     texts = judge.embed_texts([f"heap {number} of discs" for number in range(9)])
