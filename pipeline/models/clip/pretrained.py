@@ -6,7 +6,7 @@ from typing import Any
 
 import open_clip
 
-from pipeline.core.errors import TesseraError, is_disk_full
+from pipeline.core.errors import TesseraError, is_disk_full, warn
 from pipeline.models.clip.reranker import ClipShape, Reranker
 
 PLAIN_KEYS = {"embed_dim", "vision_cfg", "text_cfg", "quick_gelu", "custom_text"}
@@ -39,22 +39,40 @@ def _model_config(name: str) -> dict[str, Any]:
     return config
 
 
+def _find_weights(name: str, pretrained: str) -> tuple[str, dict[str, Any]]:
+    """The tag or file for open_clip to load, and what the tag says of the model."""
+    if tag := open_clip.get_pretrained_cfg(name, pretrained):
+        return pretrained, tag
+    tags = open_clip.list_pretrained_tags_by_model(name)
+    if (whole := Path(pretrained).expanduser()).is_file():
+        if tags:
+            warn(
+                f"{pretrained} does not say which activation and normalisation it was trained "
+                f"with, so {name}'s defaults are used. OpenAI's weights, for one, need others. "
+                f"Write TAG:{pretrained}, with one of {', '.join(tags)}."
+            )
+        return str(whole), {}
+    named, _, path = pretrained.partition(":")
+    if path and (tag := open_clip.get_pretrained_cfg(name, named)):
+        if not (file := Path(path).expanduser()).is_file():
+            raise TesseraError(f"train_clip.pretrained: there is no file {path}. Check the path.")
+        return str(file), tag
+    raise TesseraError(
+        f"train_clip.pretrained: {pretrained!r} is neither a file nor a tag of {name}, nor "
+        f"TAG:FILE (its tags: {', '.join(tags) or 'none'})."
+    )
+
+
 def load_pretrained(name: str, pretrained: str) -> Reranker:
-    """`pretrained` is one of open_clip's tags for the model `name`, or a file of its weights."""
+    """`pretrained` is one of open_clip's tags for the model `name`, a file, or TAG:FILE."""
     config = _model_config(name)
-    tag = open_clip.get_pretrained_cfg(name, pretrained)
-    if not tag and not Path(pretrained).is_file():
-        tags = ", ".join(open_clip.list_pretrained_tags_by_model(name)) or "none"
-        raise TesseraError(
-            f"train_clip.pretrained: {pretrained!r} is neither a file nor a tag of {name} "
-            f"(its tags: {tags})."
-        )
+    weights, tag = _find_weights(name, pretrained)
     if tag.get("quick_gelu"):  # open_clip only warns, and would run the wrong activation
         config["quick_gelu"] = True
     try:
         clip = open_clip.create_model(
             name,
-            pretrained,
+            weights,
             force_quick_gelu=config.get("quick_gelu", False),
             require_pretrained=True,
             weights_only=True,
@@ -63,10 +81,13 @@ def load_pretrained(name: str, pretrained: str) -> Reranker:
         if is_disk_full(error):
             raise
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        advice = f"Fetch the file elsewhere and write {pretrained}:FILE"
+        if not tag or weights != pretrained:
+            advice = "Give a file of that model's weights"
         raise TesseraError(
             f"train_clip.pretrained: could not load {pretrained!r} into {name} ({cause}). "
-            "Give a file of that model's weights, or null to train a small reranker instead."
+            f"{advice}, or null to train a small reranker instead."
         ) from None
-    images = open_clip.get_model_preprocess_cfg(clip)
+    images = open_clip.get_model_preprocess_cfg(clip) | {k: v for k, v in tag.items() if v}
     shape = ClipShape(config, images["mean"], images["std"], images["interpolation"])
     return Reranker(shape, None, clip).eval()
