@@ -6,7 +6,8 @@ With `--real-layers N` it instead takes real steps at the profile's width, with 
 import argparse
 import json
 import weakref
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
@@ -23,11 +24,15 @@ from pipeline.config.load import parse_params
 from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
-from pipeline.distributed.exchange import Verdict
+from pipeline.distributed.exchange import GradientSummary
 from pipeline.distributed.mesh import Mesh, build_mesh
 from pipeline.distributed.plan import Plan
-from pipeline.models.prior.attention import blocked_attention
-from pipeline.models.prior.model import Batch, initial_weights
+from pipeline.distributed.tensor_parallel import sampling_memory, split_prior
+from pipeline.models.prior import attention, sampler
+from pipeline.models.prior.batch import TokenBatch
+from pipeline.models.prior.model import Prior, initial_weights
+from pipeline.models.prior.sampler import InferencePrior, Sampling, decode_one_token, draw, prefill
+from pipeline.numerics import cross_entropy, matmul, optimizer, precision
 from pipeline.training.prior_update import PriorUpdater
 from tessera.template import profile_content
 
@@ -60,18 +65,15 @@ class LiveBytes(TorchDispatchMode):
         self.now -= self._sizes.pop(key)
 
 
-def _batch(shape: PriorShape, count: int) -> Batch:
+def _batch(shape: PriorShape, count: int) -> TokenBatch:
     text = torch.randint(shape.text_vocabulary, (count, shape.text_length))
     codes = torch.randint(shape.codes, (count, shape.image_length))
-    return Batch(text, torch.arange(text.numel()), codes)
+    return TokenBatch(text, torch.arange(text.numel()), codes)
 
 
-def _as_on_a_gpu(operation: Callable[..., Any], *operands: torch.Tensor, **options: Any) -> Any:
-    """Without the float32 copies through which a processor multiplies float16."""
-    return operation(*(operand.to(operands[0].dtype) for operand in operands), **options)
-
-
-def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str, int]:
+@contextmanager
+def _fake_rank(world: World) -> Iterator[tuple[Mesh, LiveBytes]]:
+    """The first rank of `world`, with tensors that have no values, on a GPU's paths."""
     dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=world.size)
     mesh, live, resize = build_mesh(world), LiveBytes(), torch.UntypedStorage.resize_
     if mesh.within is not None:
@@ -81,30 +83,51 @@ def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str
         resize(storage, size)
         live.note(storage)
 
-    with (
-        FakeTensorMode(allow_non_fake_inputs=True),
-        live,
-        patch.object(torch.UntypedStorage, "resize_", resize_and_note),
+    with ExitStack() as stack:
+        for module in (attention, cross_entropy, matmul, optimizer, precision, sampler):
+            stack.enter_context(patch.object(module, "is_cpu", lambda device: False))
+        stack.enter_context(patch.object(torch.UntypedStorage, "resize_", resize_and_note))
         # Fake tensors are weakly referenced, which would stop `to_empty` from swapping them.
-        patch("weakref.getweakrefs", return_value=[]),
-        patch("pipeline.models.prior.resblocks.product", _as_on_a_gpu),
-        patch("pipeline.models.prior.attention.product", _as_on_a_gpu),
-        # Paths that only a processor takes.
-        patch("pipeline.models.prior.attention.split_attention", blocked_attention),
-        patch("pipeline.numerics.matmul.mkl_is_faster", return_value=True),
-        patch("pipeline.numerics.adamw.AdamW._stays_under_clip", return_value=False),
+        stack.enter_context(patch("weakref.getweakrefs", return_value=[]))
+        with FakeTensorMode(allow_non_fake_inputs=True), live:
+            yield mesh, live
+    dist.destroy_process_group()
+
+
+def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str, int]:
+    # Fake tensors have no values to read, so take the dearest case: a clipped update.
+    blocks = 2 * shape.layers
+    clipped = GradientSummary([False] * blocks, [True] * blocks, 2 * params.clip_norm, [0, 0])
+    with (
+        _fake_rank(world) as (mesh, live),
+        patch.object(GradientSummary, "read", lambda *_: clipped),
+        patch.object(PriorUpdater, "_count_tokens", lambda *_: [1, 1]),
     ):
         updater = PriorUpdater(shape, params, mesh, 0)
         updater.model.load(initial_weights(updater.model.prior, 0))
         figures = {"at_rest_bytes": live.now, "set_up_peak_bytes": live.peak}
         count = params.batch_size // (world.size * params.accumulation_steps)
-        updater.backward([_batch(shape, count)] * params.accumulation_steps, [1, 1], 0)
-        # Fake tensors have no values to read, so take the dearest case: a clipped update.
-        blocks = 2 * shape.layers
-        updater.apply(Verdict([False] * blocks, [True] * blocks, 2 * params.clip_norm, []), 0, 1e-4)
-    dist.destroy_process_group()
+        updater.update([_batch(shape, count)] * params.accumulation_steps, 0, 1e-4)
     planned = sum(Plan(shape, params, world).memory().values())
     return figures | {"peak_bytes": live.peak, "planned_bytes": planned}
+
+
+def trace_sampling(
+    shape: PriorShape, dtype: torch.dtype, world: World, candidates: int
+) -> dict[str, int]:
+    """A batch's prefill and first codes. The cache has its full size from the start."""
+    machine = replace(world, machines=1)
+    with _fake_rank(machine) as (mesh, live), torch.no_grad():
+        with torch.device("meta"):
+            whole = Prior(shape)
+        # They wait in the host's memory, so they are not counted.
+        weights = ((n, torch.empty(()).expand(p.shape)) for n, p in whole.named_parameters())
+        model = InferencePrior(split_prior(shape, weights, mesh, dtype), dtype, candidates)
+        text = torch.zeros(1, shape.text_length, dtype=torch.long)
+        caches, logits = prefill(model, text, text[:, :0], candidates)
+        decode_one_token(model, caches, draw(logits, torch.rand(1, candidates), Sampling()), 1)
+    planned = sampling_memory(shape, dtype.itemsize, world.shards, 1, candidates)
+    return {"peak_bytes": live.peak, "planned_bytes": planned}
 
 
 def real_steps(shape: PriorShape, params: TrainPriorParams) -> list[dict[str, float]]:
@@ -119,15 +142,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--profile", default="paper")
     parser.add_argument("--real-layers", type=int)
+    parser.add_argument("--sampling", action="store_true", help="trace a batch of `sample`")
     arguments = parser.parse_args()
     params = parse_params(profile_content(arguments.profile))
     grid = params.data.image_size // params.train_dvae.downsampling
     shape = params.train_prior.shape(
         params.train_bpe.vocabulary_size, params.train_dvae.codes, grid
     )
-    world = World(0, params.distributed.machines, params.distributed.processes_per_machine)
+    world = World(0, params.distributed.machines, params.distributed.processes_per_machine, "cpu")
     if arguments.real_layers:
         print(real_steps(replace(shape, layers=arguments.real_layers), params.train_prior))
+    elif arguments.sampling:
+        figures = trace_sampling(shape, torch.float16, world, params.sample.batch_size)
+        print(json.dumps(figures, indent=2))
     else:
         print(json.dumps(trace(shape, params.train_prior, world), indent=2))
 

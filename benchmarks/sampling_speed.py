@@ -16,9 +16,9 @@ from benchmarks.peers import import_dalle_pytorch
 from pipeline.config.shape import PriorShape
 from pipeline.data.bpe import Bpe
 from pipeline.models.prior.model import Prior, new_prior
-from pipeline.models.prior.sampler import Decoder, Sampling
+from pipeline.models.prior.sampler import InferencePrior, Sampling, prefill
 from pipeline.numerics.precision import resolve_precision
-from pipeline.sampling.candidates import Drawer, Prompt
+from pipeline.sampling.candidates import CandidateSampler, Prompt
 
 CANDIDATES = 32
 CAPTION = "twenty bytes of it."  # 20 tokens without merges, with the space that the BPE puts first
@@ -36,8 +36,10 @@ def seconds(work: Work) -> float:
 
 def tessera(shape: PriorShape, dtype: torch.dtype) -> Work:
     """As the sample stage calls it: from the caption's text to codes, set-up included."""
-    drawer = Drawer(new_prior(shape, 0).eval(), Bpe([]), Sampling(), 0, CANDIDATES, dtype)
-    return lambda: drawer.draw([Prompt(CAPTION)], CANDIDATES)
+    sampler = CandidateSampler(
+        new_prior(shape, 0).eval(), Bpe([]), Sampling(), 0, CANDIDATES, dtype
+    )
+    return lambda: sampler.draw([Prompt(CAPTION)], CANDIDATES)
 
 
 def cached_gpt2(shape: PriorShape, dtype: torch.dtype) -> Work:
@@ -102,10 +104,10 @@ def cache_bytes() -> tuple[int, int]:
     shape = PriorShape()
     with torch.device("meta"), torch.inference_mode():
         text = torch.zeros(1, shape.text_length, dtype=torch.long)
-        decoder = Decoder(Prior(shape), text, PAPER_CANDIDATES, torch.float16)
-        decoder.fan_out(PAPER_CANDIDATES)
+        model = InferencePrior(Prior(shape), torch.float16, PAPER_CANDIDATES)
+        caches, _ = prefill(model, text, text[:, :0], PAPER_CANDIDATES)
     dense = 2 * shape.layers * PAPER_CANDIDATES * shape.length * shape.width
-    return sum(cache.nbytes for cache in decoder.caches.values()), dense * torch.float16.itemsize
+    return sum(cache.nbytes for cache in caches if cache), dense * torch.float16.itemsize
 
 
 def in_turn(ours: Work, peer: Work) -> tuple[float, float]:

@@ -20,7 +20,8 @@ from pipeline.config.train_prior import Compression, TrainPriorParams
 from pipeline.core.world import World, join_world
 from pipeline.distributed.mesh import build_mesh
 from pipeline.distributed.plan import Plan
-from pipeline.models.prior.model import Batch, initial_weights, make_batch, new_prior
+from pipeline.models.prior.batch import TokenBatch, make_batch
+from pipeline.models.prior.model import initial_weights, new_prior
 from pipeline.training.prior_update import PriorUpdater
 
 SHAPE = PriorShape(128, 8, 64, grid=4, width=256, layers=12, heads=4, kernel=3)
@@ -37,13 +38,13 @@ def _params(rank: int | None) -> TrainPriorParams:
     return TrainPriorParams(activation_checkpointing=False, compression=Compression(rank=rank))
 
 
-def _tessera(world: World, batch: Batch, rank: int | None) -> Step:
+def _tessera(world: World, batch: TokenBatch, rank: int | None) -> Step:
     updater = PriorUpdater(SHAPE, _params(rank), build_mesh(world), 0)
     updater.model.load(initial_weights(updater.model.prior, 0))
     return lambda: updater.update([batch], 0, 1e-4)
 
 
-def _ddp(batch: Batch, rank: int | None) -> Step:
+def _ddp(batch: TokenBatch, rank: int | None) -> Step:
     """PyTorch's hook cannot shard, so each of the four ranks holds the model, in float32."""
     from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook as hook
 

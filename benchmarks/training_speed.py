@@ -18,8 +18,9 @@ from pipeline.config.train_prior import Compression, TrainPriorParams
 from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh
 from pipeline.models.prior.attention import as_bias, attend
+from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.masks import Mask
-from pipeline.models.prior.model import initial_weights, make_batch
+from pipeline.models.prior.model import initial_weights
 from pipeline.numerics.matmul import linear
 from pipeline.numerics.precision import autocast, resolve_precision
 from pipeline.runner.runtime import keep_freed_memory

@@ -19,16 +19,19 @@ def main(stage: Stage) -> None:
         reranker, origin = trainer.reranker, "trained on the same pairs as the prior"
         validation = RetrievalValidation(reranker, params, pairs, size, stage.world)
         training = stage.training_run(["validation_images"], starting_weights=trainer.origin)
-        stage.write_history(train(trainer, params, training, validation.validate))
+        history = train(trainer, params, training, validation.validate)
+        stage.write_history(history)
+        chosen = {"weights_step": history.weights_step}
     else:
         reranker = load_pretrained(params.model, params.pretrained).to(stage.world.device)
         origin = f"open_clip's {params.model} with the weights {Path(params.pretrained).name}"
         validation = RetrievalValidation(reranker, params, pairs, size, stage.world)
         stage.write_table("curve", [{"step": 0, "loss": validation.quality("train")["loss"]}])
         stage.write_table("validation", [{"step": 0, **validation.validate(0)}])
+        chosen = {}
 
     reranker.eval()
-    stage.write_metrics(validation.quality("test"))
+    stage.write_metrics(validation.quality("test") | chosen)
     if stage.world.is_main:
         save_reranker(stage.output / "model", reranker, origin)
 

@@ -5,6 +5,7 @@ from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
 from pipeline.training.previews.prior import log_previews, scaling_figures
 from pipeline.training.prior import PriorTrainer
+from pipeline.training.selection import lowest
 from pipeline.training.validation.prior import held_out_losses
 
 # A run goes on from its checkpoint when one of these has changed.
@@ -30,14 +31,20 @@ def main(stage: Stage) -> None:
     training = stage.training_run(
         FREE_KEYS, starting_weights=trainer.origin, **{"outputs/train_dvae": None}
     )
-    history = train(trainer, params, training, validate, lambda step: scaling_figures(trainer))
+    history = train(
+        trainer,
+        params,
+        training,
+        validate,
+        diagnostics=lambda step: scaling_figures(trainer),
+        best=lowest("val_image_loss"),
+    )
     stage.write_history(history)
 
     trainer.average.overwrite_weights()
-    validation = {name: value for name, value in history.validation[-1].items() if name != "step"}
     test = held_out_losses(trainer, "test")
     parameters = sum(parameter.numel() for parameter in trainer.model.parameters.values())
-    stage.write_metrics({**validation, **test, "parameters": parameters})
+    stage.write_metrics({**history.summary(), **test, "parameters": parameters})
     trainer.save(stage.output / "model")
 
 

@@ -46,6 +46,7 @@ class Compression(Section):
     rank: Count | None = 896
     q_policy: Literal["fixed", "warm_start", "resample"] = "fixed"
     error_feedback: bool = True
+    error_update: Literal["local", "mean"] = "local"  # the paper's rule is `mean`
     epsilon: NonNegative = 1e-6
     p_divisor: Positive = 4
     q_divisor: Positive = 4

@@ -11,19 +11,31 @@ from functools import partial
 
 import torch
 
-from pipeline.distributed.reduction import Reducer, all_reduce_together, squared_norm
+from pipeline.core.devices import float64_device
+from pipeline.distributed.reduction import Reducer, all_reduce_together
 from pipeline.distributed.sharding import TABLES, ShardedPrior, local
 from pipeline.numerics.gradient_scaling import count_exponents
+from pipeline.numerics.optimizer import squared_norm
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The same on every rank. The lists have an entry for each resblock."""
+class GradientSummary:
+    """The same on every rank. The first two lists have an entry for each resblock."""
 
-    overflowed: list[bool]
-    sound: list[bool]
+    overflowed: list[bool]  # its scale is too large
+    finite: list[bool]  # neither its gradients nor its error buffers hold Inf or NaN
     norm: float  # infinite if the update must be skipped
-    totals: list[float]
+    losses: list[float]
+
+    @classmethod
+    def read(cls, sums: torch.Tensor, resblocks: int) -> "GradientSummary":
+        """The one place in a step where the host waits for the device."""
+        values = sums.tolist()
+        overflowed = [ranks > 0 for ranks in values[:resblocks]]
+        finite = [values[i] + values[resblocks + i] == 0 for i in range(resblocks)]
+        square, *losses = values[2 * resblocks :]
+        norm = math.sqrt(square) if all(finite) and math.isfinite(square) else math.inf
+        return cls(overflowed, finite, norm, losses)
 
 
 def matrices_by_resblock(model: ShardedPrior) -> list[list[str]]:
@@ -35,6 +47,7 @@ class GradientExchange:
     def __init__(self, model: ShardedPrior, reducers: Sequence[Reducer]) -> None:
         self._model, self._mesh, self._reducers = model, model.mesh, reducers
         self._matrices = matrices_by_resblock(model)
+        self._tables = [name for name in TABLES if name in model.parameters]
         self._whole = [name for name in model.parameters if name not in model.sharded]
         self._vectors = [
             [name for name in self._whole if name.startswith(f"blocks.{index}.")]
@@ -77,7 +90,7 @@ class GradientExchange:
     def _reduce_uncompressed(self) -> Iterator[None]:
         """Step 8: gains, biases, embeddings and unembeddings, together and in float32."""
         gradients = self._uncompressed
-        for name in [*TABLES, *self._whole]:
+        for name in [*self._tables, *self._whole]:
             parameter = self._model.parameters[name]
             assert parameter.grad is not None
             gradients[name], parameter.grad = local(parameter.grad), None
@@ -85,41 +98,39 @@ class GradientExchange:
             if self._scale(index) != 1:
                 torch._foreach_div_([gradients[name] for name in names], self._scale(index))
         if self._mesh.within is not None:
-            torch._foreach_mul_([gradients[name] for name in TABLES], self._mesh.world.shards)
+            torch._foreach_mul_([gradients[name] for name in self._tables], self._mesh.world.shards)
         yield from all_reduce_together([gradients[n] for n in self._whole], self._mesh.within)
         yield from all_reduce_together(list(gradients.values()), self._mesh.between)
 
     @torch.no_grad()
-    def settle(self, figures: torch.Tensor) -> torch.Tensor:
-        """Steps 8 to 10, with `figures` summed over ranks in the same message. See `verdict`."""
+    def wait(self, losses: torch.Tensor) -> GradientSummary:
+        """Steps 8 to 10. This rank's `losses` are summed over ranks in the same message."""
         self._in_flight.append(self._reduce_uncompressed())
         while self._in_flight:
             self._advance()
         world = self._mesh.world
-        overflowed, tainted, squares = torch.stack([r.findings() for r in self._reducers]).T
+        overflowed, tainted, squares = torch.stack([r.statistics() for r in self._reducers]).T
         vectors = torch.stack([self._square(names) for names in self._vectors])
-        # Every machine has the same shards by now, and every rank the same whole tensors.
-        square = (squares.sum() + self._square(TABLES)).double() / world.machines
-        square += self._square(self._whole).double() / world.size
-        parts = [overflowed + ~vectors.isfinite(), tainted, square[None], figures]
-        return world.sum(torch.cat([part.double() for part in parts]))
+        # Every machine has the same parameter shards by now, and every rank the same whole tensors.
+        square = (squares.sum() + self._square(self._tables)) / world.machines
+        square += self._square(self._whole) / world.size
+        own = torch.cat([overflowed + ~vectors.isfinite(), tainted, square[None], losses])
+        sums = world.sum(own.to(float64_device(own.device)).double())
+        return GradientSummary.read(sums, len(self._reducers))
 
     def _square(self, names: Sequence[str]) -> torch.Tensor:
         return squared_norm([self._uncompressed[name] for name in names])
 
-    def verdict(self, settled: Sequence[float]) -> Verdict:
-        count = len(self._reducers)
-        overflowed = [ranks > 0 for ranks in settled[:count]]
-        sound = [settled[i] + settled[count + i] == 0 for i in range(count)]
-        square, *totals = settled[2 * count :]
-        norm = math.sqrt(square) if all(sound) and math.isfinite(square) else math.inf
-        return Verdict(overflowed, sound, norm, totals)
-
-    def gradients(self, verdict: Verdict) -> Iterator[tuple[str, torch.Tensor]]:
-        """Steps 11 to 13, a resblock at a time. Run it to its end even if the update is skipped."""
-        for names, reducer, sound in zip(
-            self._matrices, self._reducers, verdict.sound, strict=True
+    def gradients(self, summary: GradientSummary) -> Iterator[tuple[str, torch.Tensor]]:
+        """Steps 11 to 13, a resblock at a time."""
+        for names, reducer, finite in zip(
+            self._matrices, self._reducers, summary.finite, strict=True
         ):
-            yield from zip(names, reducer.finish(sound), strict=sound)
+            yield from zip(names, reducer.finish(finite), strict=finite)
         while self._uncompressed:
             yield self._uncompressed.popitem()
+
+    def discard(self, summary: GradientSummary) -> None:
+        """End a step whose update is skipped. The error buffers are still brought up to date."""
+        for _ in self.gradients(summary):
+            pass

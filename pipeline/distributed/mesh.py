@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 import torch.distributed as dist
-from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
+from torch.distributed.device_mesh import DeviceMesh
 
 from pipeline.core.world import World
 
@@ -30,13 +30,18 @@ def build_mesh(world: World) -> Mesh:
     """Every rank must call this together."""
     if world.size == 1:
         return Mesh(world)
-    sizes, names = (world.machines, world.shards), ("machine", "shard")
-    grid = init_device_mesh(world.device.type, sizes, mesh_dim_names=names)
-    return Mesh(
-        world,
-        within=grid.get_group("shard") if world.shards > 1 else None,
-        between=grid.get_group("machine") if world.machines > 1 else None,
-    )
+    machines = [
+        list(range(m * world.shards, (m + 1) * world.shards)) for m in range(world.machines)
+    ]
+    ordinals = [list(ranks) for ranks in zip(*machines, strict=True)]
+    return Mesh(world, within=_own_group(machines, world), between=_own_group(ordinals, world))
+
+
+def _own_group(groups: list[list[int]], world: World) -> Any:
+    """A new group does not inherit the world's timeout."""
+    if len(groups[0]) == 1:
+        return None
+    return dist.new_subgroups_by_enumeration(groups, timeout=world.timeout)[0]
 
 
 @cache

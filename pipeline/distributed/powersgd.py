@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 
 from pipeline.config.train_prior import Compression
+from pipeline.core.devices import float64_device
 from pipeline.core.seeds import derive_seed
 from pipeline.distributed.mesh import Mesh
 from pipeline.distributed.reduction import Reducer, all_reduce_169
@@ -15,9 +16,9 @@ from pipeline.numerics.formats import SIGNED
 
 def orthogonalize(p: torch.Tensor, epsilon: float) -> torch.Tensor:
     """Step 5. LAPACK and cuSOLVER both compute QR by Householder reflections."""
-    identity = torch.eye(p.shape[-2], p.shape[-1], device=p.device)
-    orthonormal: torch.Tensor = torch.linalg.qr(p + epsilon * identity).Q
-    return orthonormal
+    shifted = p + epsilon * torch.eye(p.shape[-2], p.shape[-1], device=p.device)
+    orthonormal: torch.Tensor = torch.linalg.qr(shifted.to(float64_device(p.device))).Q
+    return orthonormal.to(p.device)
 
 
 @lru_cache(maxsize=4)
@@ -58,35 +59,44 @@ class PowerSgd(Reducer):
         group, params = self._mesh.between, self._params
         summed = yield from all_reduce_169(self._project(step), group)
         p = SIGNED.encode(orthogonalize(SIGNED.decode(summed), params.epsilon))
-        q = yield from all_reduce_169(
-            self._matrices().mT @ SIGNED.decode(p) / params.q_divisor, group
-        )
+        q = yield from all_reduce_169(self._own_q(SIGNED.decode(p)), group)
         self._factors = (p, q)
 
-    def findings(self) -> torch.Tensor:
+    def statistics(self) -> torch.Tensor:
         """Steps 9 and 10. P is orthonormal, so Q has the gradient's norm."""
         square = SIGNED.decode(self._factors[1]).square().sum() * self._params.q_divisor**2
         return torch.stack([self._overflowed, ~self._clean.all() | ~square.isfinite(), square])
 
-    def finish(self, sound: bool) -> Sequence[torch.Tensor]:
+    def finish(self, finite: bool) -> Sequence[torch.Tensor]:
         """Steps 11 and 12. A buffer is zeroed only if it holds nonfinite values itself."""
         p, q = map(SIGNED.decode, self._factors)
         del self._factors
         self._overflowed.zero_()
-        gradients: Sequence[torch.Tensor] = []
-        if sound:
-            left, right = (q, p) if self._transposed else (p, q)
-            gradients = (left @ right.mT).mul_(self._params.q_divisor).unbind()
-            self._warm_start(q)
         if not self._params.error_feedback:
             self.errors.zero_()
-        elif sound:
-            share = 1 / self._mesh.world.machines
-            for error, gradient in zip(self.errors, gradients, strict=True):
-                error.copy_(SIGNED.encode(SIGNED.decode(error).sub_(gradient, alpha=share)))
+        elif finite:
+            self._subtract_from_errors(p, q)
         else:
             self.errors.masked_fill_(~self._clean[:, None, None], 0)
-        return gradients
+        if not finite:
+            return []
+        self._warm_start(q)
+        return self._decompress(p, q).unbind()
+
+    def _subtract_from_errors(self, p: torch.Tensor, q: torch.Tensor) -> None:
+        """Either rule takes the whole gradient out of the buffers' sum.
+
+        The paper's `mean` takes an equal share from each. What sets one machine's buffer apart
+        then never leaves it, and grows until 1-6-9 rounds new gradients away beside it.
+        """
+        machines = self._mesh.world.machines
+        if self._params.error_update == "local" and machines > 1:
+            # As it was sent. Computing it again spares holding it through the backward pass.
+            share = SIGNED.decode(SIGNED.encode(self._own_q(p), saturate=True))
+        else:
+            share = q / machines
+        remaining = SIGNED.decode(self.errors).sub_(self._decompress(p, share))
+        self.errors.copy_(SIGNED.encode(remaining))
 
     def summed_errors(self) -> Sequence[torch.Tensor]:
         """All that a checkpoint needs, since error correction depends on the sum alone."""
@@ -102,6 +112,13 @@ class PowerSgd(Reducer):
     def _matrices(self) -> torch.Tensor:
         matrices = SIGNED.decode(self.errors)
         return matrices.mT if self._transposed else matrices
+
+    def _own_q(self, p: torch.Tensor) -> torch.Tensor:
+        return self._matrices().mT @ p / self._params.q_divisor
+
+    def _decompress(self, p: torch.Tensor, q: torch.Tensor) -> torch.Tensor:
+        left, right = (q, p) if self._transposed else (p, q)
+        return (left @ right.mT).mul_(self._params.q_divisor)
 
     def _project(self, step: int) -> torch.Tensor:
         matrices = self._matrices()

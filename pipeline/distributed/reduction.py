@@ -9,6 +9,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 
 from pipeline.numerics.formats import SIGNED
+from pipeline.numerics.optimizer import squared_norm
 
 
 def all_reduce_169(values: torch.Tensor, group: Any) -> Generator[None, None, torch.Tensor]:
@@ -51,10 +52,6 @@ def all_reduce_together(tensors: Sequence[torch.Tensor], group: Any) -> Iterator
         tensor.copy_(part.view(tensor.shape))
 
 
-def squared_norm(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
-    return torch.stack(torch._foreach_norm(list(tensors), dtype=torch.float32)).square().sum()
-
-
 class Reducer(ABC):
     """Takes the gradients of one resblock's matrix shards to their sum over machines."""
 
@@ -67,12 +64,12 @@ class Reducer(ABC):
         """Exchange what was added."""
 
     @abstractmethod
-    def findings(self) -> torch.Tensor:
+    def statistics(self) -> torch.Tensor:
         """Whether a gradient overflowed, whether state is nonfinite, and the squared norm."""
 
     @abstractmethod
-    def finish(self, sound: bool) -> Sequence[torch.Tensor]:
-        """The float32 gradients, if every rank found this resblock `sound`. Ends the step."""
+    def finish(self, finite: bool) -> Sequence[torch.Tensor]:
+        """The float32 gradients, if every rank found this resblock `finite`. Ends the step."""
 
 
 class PlainReducer(Reducer):
@@ -93,12 +90,12 @@ class PlainReducer(Reducer):
     def reduce(self, step: int) -> Iterator[None]:
         return all_reduce_together(self._in_order(), self._group)
 
-    def findings(self) -> torch.Tensor:
+    def statistics(self) -> torch.Tensor:
         square = squared_norm(self._in_order()) * self._factor**2
         return torch.stack([~square.isfinite(), torch.zeros_like(square), square])
 
-    def finish(self, sound: bool) -> Sequence[torch.Tensor]:
-        gradients = [gradient.float() for gradient in self._in_order()] if sound else []
+    def finish(self, finite: bool) -> Sequence[torch.Tensor]:
+        gradients = [gradient.float() for gradient in self._in_order()] if finite else []
         self._sums = {}
         return gradients if self._factor == 1 else [g.mul_(self._factor) for g in gradients]
 

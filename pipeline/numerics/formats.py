@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 import torch
 
+from pipeline.numerics.stochastic_rounding import round_stochastically
+
 BIAS = 59
 CHUNK = 1 << 22  # values converted at once, which bounds the 32-bit temporaries
 _SMALLEST_NORMAL = (127 + 1 - BIAS) << 23  # as float32 bits
@@ -36,8 +38,13 @@ class Format:
             target.copy_(self._round(chunk.view(torch.int32)))
         return codes.view(values.shape)
 
+    def encode_stochastically(self, values: torch.Tensor, seed: int) -> torch.Tensor:
+        """Round float32 values without bias, and saturate."""
+        rounded = round_stochastically(values, self.significand_bits, 2.0 ** (1 - BIAS), seed)
+        return self.encode(rounded, saturate=True)
+
     def decode(self, codes: torch.Tensor) -> torch.Tensor:
-        indices = codes.reshape(-1).view(torch.uint16).int()
+        indices = codes.reshape(-1).int().bitwise_and_(0xFFFF)
         return _values(self, codes.device).index_select(0, indices).view(codes.shape)
 
     def _round(self, bits: torch.Tensor) -> torch.Tensor:

@@ -1,4 +1,4 @@
-"""Float32 matrix products through the faster of PyTorch's two libraries for this processor.
+"""Float32 matmuls through the faster of PyTorch's two libraries for this processor.
 
 PyTorch sends them all to MKL, which is tuned for Intel. On AMD's processors oneDNN is faster.
 """
@@ -8,6 +8,9 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from torch import nn
+
+from pipeline.core.devices import is_cpu
 
 MIN_MULTIPLICATIONS = 1 << 23  # below this, oneDNN's set-up costs more than it saves
 
@@ -20,7 +23,7 @@ def mkl_is_faster() -> bool:
 
 def onednn_pays(x: torch.Tensor, weight: torch.Tensor) -> bool:
     return (
-        x.is_cpu
+        is_cpu(x.device)
         and x.dtype == weight.dtype == torch.float32
         and x.numel() * len(weight) >= MIN_MULTIPLICATIONS
         and torch.backends.mkl.is_available()
@@ -46,17 +49,43 @@ class _OneDnnLinear(torch.autograd.Function):
         return onednn_linear(x, weight, bias)
 
     @staticmethod
-    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         x, weight = ctx.saved_tensors
-        upstream = upstream.contiguous()
-        inputs, slopes = x.flatten(0, -2), upstream.flatten(0, -2)
+        grad_output = grad_output.contiguous()
+        inputs, rows = x.flatten(0, -2), grad_output.flatten(0, -2)
         # In the weight's own layout, and by MKL, which needs no copy of the transposed operand.
-        of_weight = slopes.T @ inputs if weight.is_contiguous() else (inputs.T @ slopes).T
-        of_bias = slopes.sum(0) if ctx.needs_input_grad[2] else None
-        return onednn_linear(upstream, weight.T), of_weight, of_bias
+        grad_weight = rows.T @ inputs if weight.is_contiguous() else (inputs.T @ rows).T
+        grad_bias = rows.sum(0) if ctx.needs_input_grad[2] else None
+        return onednn_linear(grad_output, weight.T), grad_weight, grad_bias
 
 
 def linear(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
     if onednn_pays(x, weight):
         return _OneDnnLinear.apply(x, weight, bias)
     return F.linear(x, weight, bias)
+
+
+def can_pack(device: torch.device, dtype: torch.dtype) -> bool:
+    if not is_cpu(device) or not torch.backends.mkldnn.is_available():
+        return False
+    native = dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return dtype == torch.float32 or native
+
+
+class PackedLinear(nn.Module):
+    """For inference on `rows` inputs at a time. The weight is laid out for the kernel just once."""
+
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None, rows: int) -> None:
+        super().__init__()
+        self._rows, self._bias = rows, None if bias is None else bias.detach().to(weight.dtype)
+        weight = weight.detach().contiguous()
+        self._plain = weight if weight.dtype == torch.float32 and mkl_is_faster() else None
+        if self._plain is None:
+            self._weight = torch.ops.mkldnn._reorder_linear_weight(weight, rows)
+        else:
+            self._weight = torch.ops.mkl._mkl_reorder_linear_weight(weight, rows)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        if self._plain is None:
+            return onednn_linear(x, self._weight, self._bias)
+        return torch.ops.mkl._mkl_linear(x, self._weight, self._plain, self._bias, self._rows)

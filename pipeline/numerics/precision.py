@@ -21,10 +21,10 @@ def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager
     return torch.autocast(device.type, dtype, enabled=dtype != torch.float32)
 
 
-def product(
+def mixed_precision(
     operation: Callable[..., torch.Tensor], *operands: torch.Tensor, **options: Any
 ) -> torch.Tensor:
-    """A matrix product, convolution or attention in the first operand's type.
+    """A matmul, convolution or attention in the first operand's type.
 
     Processors multiply float16 a hundred times slower than float32, so there the operands and the
     result are rounded to float16 and the sums run in float32, as they do in a GPU's tensor cores.
@@ -34,3 +34,6 @@ def product(
     if dtype == torch.float16 and is_cpu(operands[0].device):
         return operation(*(operand.float() for operand in rounded), **options).half()
     return operation(*rounded, **options)
+
+
+product = mixed_precision

@@ -6,6 +6,8 @@ It serves float32 inference on a processor; cuDNN makes this choice by itself.
 import torch
 import torch.nn.functional as F
 
+from pipeline.core.devices import is_cpu
+
 INPUT_TRANSFORM = (
     (4, 0, -5, 0, 1, 0),
     (0, -4, -4, 1, 1, 0),
@@ -38,7 +40,8 @@ def winograd_pays(x: torch.Tensor, weight: torch.Tensor) -> bool:
         weight.shape[2:] == (3, 3)
         and min(weight.shape[:2]) >= MIN_CHANNELS
         and all(side >= MIN_SIDE and side % 4 == 0 for side in x.shape[2:])
-        and (x.device.type, x.dtype) == ("cpu", torch.float32)
+        and is_cpu(x.device)
+        and x.dtype == torch.float32
         and not torch.is_grad_enabled()
     )
 

@@ -60,7 +60,7 @@ def check_guidance(name: str, guidance: float, caption_dropout: float) -> None:
 
 
 @dataclass(frozen=True)
-class Drawer:
+class CandidateSampler:
     prior: Prior
     bpe: Bpe
     sampling: Sampling
@@ -96,3 +96,6 @@ class Drawer:
             ).cpu()
             advance(len(text) * len(indices))
         return codes.unflatten(-1, (shape.grid, shape.grid))
+
+
+Drawer = CandidateSampler

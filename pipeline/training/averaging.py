@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 import torch
 
+from pipeline.core.devices import is_cuda
+
 
 class IterateAverage:
     """The weights of the iterates sum to one, so the random start leaves no trace in a short run.
@@ -40,12 +42,12 @@ class IterateAverage:
         if self._thread is None:
             torch._foreach_lerp_(averages, weights, share)
             return
-        cuda = weights[0].is_cuda
+        cuda = is_cuda(weights[0].device)
         self._staged = self._staged or [
             torch.empty(weight.shape, dtype=weight.dtype, pin_memory=cuda) for weight in weights
         ]
         for staged, weight in zip(self._staged, weights, strict=True):
-            staged.copy_(weight, non_blocking=True)
+            staged.copy_(weight, non_blocking=cuda)
         copied = torch.cuda.current_stream().record_event() if cuda else None
 
         def fold() -> None:

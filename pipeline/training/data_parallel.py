@@ -1,28 +1,98 @@
-"""Training with a whole copy of the model on each rank: AdamW, global loss scaling, averaging."""
+"""Training with a whole copy of the model on each rank, and one loss scale for float16."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import nn
-from torch.optim.adamw import adamw
 
 from pipeline.core.world import World
-from pipeline.numerics.muon import MuonStep, muon_update
+from pipeline.numerics.gradient_scaling import LossScale
+from pipeline.numerics.optimizer import Hyperparameters, Optimizer, squared_norm
 from pipeline.training.averaging import IterateAverage
-from pipeline.training.loop import Trainer
+from pipeline.training.trainer import Trainer
 
-INITIAL_LOSS_SCALE = 2.0**16
-LOSS_SCALE_GROWTH_INTERVAL = 2000
+
+class DataParallelOptimizer:
+    """Trains one network. A trainer with a second, such as a discriminator, has a second of these.
+
+    Seed torch alike on all ranks before building the network, which must keep no state outside
+    its parameters. `hyperparameters` are the fields of `Hyperparameters`.
+    """
+
+    def __init__(
+        self, network: nn.Module, world: World, dtype: torch.dtype, **hyperparameters: Any
+    ) -> None:
+        network.to(world.device)
+        self.weights = {name: p for name, p in network.named_parameters() if p.requires_grad}
+        self.loss_scale = LossScale(enabled=dtype == torch.float16)
+        self._world, self._dtype = world, dtype
+        self._optimizer = Optimizer(self.weights, Hyperparameters(**hyperparameters))
+        self._counts: dict[str, torch.Tensor] = {}
+
+    def use_muon(self, factor: float | None, chosen: Callable[[str, torch.Tensor], bool]) -> None:
+        """The chosen weights take Muon's step, at `factor` times the rate, and not AdamW's."""
+        names = [name for name, weight in self.weights.items() if chosen(name, weight)]
+        self._optimizer.use_muon(names, factor, self._dtype)
+
+    def step(self, loss: torch.Tensor, rate: float) -> dict[str, float]:
+        """Backward from this rank's mean loss into these weights alone, then the update."""
+        scale = self.loss_scale.value
+        found = torch.autograd.grad(loss * scale, list(self.weights.values()), allow_unused=True)
+        # Autograd may hand two weights one tensor, and the optimiser overwrites what it is given.
+        gradients = {
+            n: g / self._world.size
+            for n, g in zip(self.weights, found, strict=True)
+            if g is not None
+        }
+        del found
+        self._sum_over_ranks(list(gradients.values()))
+        norm = math.sqrt(squared_norm(gradients.values())) / scale
+        if finite := math.isfinite(norm):
+            self._optimizer.step(gradients.items(), rate, norm, scale)
+        self.loss_scale.update(finite)
+        figures = {"gradient_norm": norm}
+        if self.loss_scale.enabled:
+            figures["loss_scale"] = self.loss_scale.value
+        if self.loss_scale.enabled or not finite:
+            figures["skipped"] = float(not finite)
+        return figures
+
+    def _sum_over_ranks(self, gradients: list[torch.Tensor]) -> None:
+        """One flat reduction in a fixed order, so that a resumed run rounds as an unbroken one."""
+        if self._world.size > 1:
+            flat = self._world.sum(torch.cat([gradient.flatten() for gradient in gradients]))
+            parts = flat.split([gradient.numel() for gradient in gradients])
+            for gradient, part in zip(gradients, parts, strict=True):
+                gradient.copy_(part.view(gradient.shape))
+
+    def state(self, prefix: str = "") -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+        """Tensors, which a checkpoint's load fills in place, and scalars for `restore`."""
+        optimizer = self._optimizer
+        self._counts = {name: torch.tensor([float(n)]) for name, n in optimizer.counts.items()}
+        groups: dict[str, Mapping[str, torch.Tensor]] = {
+            "weight": self.weights,
+            "mean": optimizer.means,
+            "variance": optimizer.variances,
+            "count": self._counts,
+        }
+        tensors = {
+            f"{prefix}{group}.{name}": tensor.detach()
+            for group, members in groups.items()
+            for name, tensor in members.items()
+        }
+        return tensors, self.loss_scale.state()
+
+    def restore(self, scalars: Mapping[str, Any]) -> None:
+        """Call it once the tensors of the last `state` have been filled."""
+        self._optimizer.counts = {name: int(count) for name, count in self._counts.items()}
+        self.loss_scale.restore(scalars)
 
 
 class DataParallelTrainer(Trainer):
-    """Subclasses set `batches` and define `loss`, `learning_rate` and `validate`.
-
-    Seed torch alike on all ranks before building the model. Gradients are averaged over ranks,
-    and the model must keep no state outside its parameters.
-    """
+    """Subclasses set `batches`, and define `loss` and `learning_rate`."""
 
     def __init__(
         self,
@@ -37,25 +107,20 @@ class DataParallelTrainer(Trainer):
         average_decay: float = 0.0,
     ) -> None:
         self.world, self.dtype = world, dtype
-        self._betas, self._epsilon, self._clip_norm = betas, epsilon, clip_norm
-        model.to(world.device)
-        self._weights = {name: p for name, p in model.named_parameters() if p.requires_grad}
-        self._decays = {
-            name: weight_decay if decay_vectors or weight.ndim > 1 else 0.0
-            for name, weight in self._weights.items()
-        }
-        self._means = {name: torch.zeros_like(p) for name, p in self._weights.items()}
-        self._variances = {name: torch.zeros_like(p) for name, p in self._weights.items()}
-        self._counts = {name: torch.zeros(1, device=world.device) for name in self._weights}
-        self.average = IterateAverage(self._weights, average_decay)
-        self.loss_scale = INITIAL_LOSS_SCALE if dtype == torch.float16 else 1.0
-        self._clean_steps = 0
-        self._muon_factors: dict[str, float] = {}
+        self.optimizer = DataParallelOptimizer(
+            model,
+            world,
+            dtype,
+            betas=betas,
+            epsilon=epsilon,
+            weight_decay=weight_decay,
+            decay_vectors=decay_vectors,
+            clip_norm=clip_norm,
+        )
+        self.average = IterateAverage(self.optimizer.weights, average_decay)
 
     def use_muon(self, factor: float | None, chosen: Callable[[str, torch.Tensor], bool]) -> None:
-        """The chosen weights take Muon's update, at `factor` times the rate, and not AdamW's."""
-        if factor:
-            self._muon_factors = {n: factor for n, w in self._weights.items() if chosen(n, w)}
+        self.optimizer.use_muon(factor, chosen)
 
     @abstractmethod
     def loss(self, batch: Any, step: int) -> tuple[torch.Tensor, Mapping[str, Any]]:
@@ -65,89 +130,23 @@ class DataParallelTrainer(Trainer):
     def learning_rate(self, step: int) -> float: ...
 
     def update(self, batch: Any, step: int) -> dict[str, float]:
+        rate = self.learning_rate(step)
         loss, figures = self.loss(batch, step)
-        (loss * self.loss_scale).backward()
-        gradients = {name: p.grad for name, p in self._weights.items() if p.grad is not None}
-        with torch.no_grad():
-            self._average_over_ranks(list(gradients.values()))
-            norm = torch.nn.utils.get_total_norm(gradients.values(), foreach=True)
-            finite = bool(norm.isfinite())
-            logged = {"loss": loss, **figures, "gradient_norm": norm / self.loss_scale}
-            if finite:
-                clipping = max(1.0, float(logged["gradient_norm"]) / (self._clip_norm or torch.inf))
-                self._apply(gradients, self.loss_scale * clipping, self.learning_rate(step))
-                self.average.update()
-            means = self.world.sum(torch.tensor([float(v) for v in logged.values()]).double())
-        for weight in self._weights.values():
-            weight.grad = None
-        metrics = dict(zip(logged, (means / self.world.size).tolist(), strict=True))
-        if self.dtype == torch.float16:
-            self._adjust_loss_scale(finite)
-            metrics |= {"loss_scale": self.loss_scale, "skipped": float(not finite)}
-        return metrics | {"learning_rate": self.learning_rate(step)}
+        outcome = self.optimizer.step(loss, rate)
+        if not outcome.get("skipped"):
+            self.average.update()
+        return self._mean_over_ranks({"loss": loss, **figures}) | outcome | {"learning_rate": rate}
 
-    def _average_over_ranks(self, gradients: list[torch.Tensor]) -> None:
-        """One flat reduction in a fixed order, so that a resumed run rounds as an unbroken one."""
-        if self.world.size > 1:
-            flat = self.world.sum(torch.cat([g.flatten() for g in gradients])) / self.world.size
-            parts = flat.split([gradient.numel() for gradient in gradients])
-            for gradient, part in zip(gradients, parts, strict=True):
-                gradient.copy_(part.view(gradient.shape))
-
-    def _apply(self, gradients: dict[str, torch.Tensor], divisor: float, rate: float) -> None:
-        if divisor != 1:
-            torch._foreach_div_(list(gradients.values()), divisor)
-        muon_update(
-            MuonStep(self._weights[n], gradient, self._means[n], factor * rate, self._decays[n])
-            for n, factor in self._muon_factors.items()
-            if (gradient := gradients.pop(n, None)) is not None
-        )
-        for decay in set(self._decays.values()):
-            names = [name for name in gradients if self._decays[name] == decay]
-            adamw(
-                [self._weights[name] for name in names],
-                [gradients[name] for name in names],
-                [self._means[name] for name in names],
-                [self._variances[name] for name in names],
-                [],
-                [self._counts[name] for name in names],
-                fused=True,
-                amsgrad=False,
-                beta1=self._betas[0],
-                beta2=self._betas[1],
-                lr=rate,
-                weight_decay=decay,
-                eps=self._epsilon,
-                maximize=False,
-            )
-
-    def _adjust_loss_scale(self, finite: bool) -> None:
-        self._clean_steps = self._clean_steps + 1 if finite else 0
-        if not finite:
-            self.loss_scale /= 2
-        elif self._clean_steps % LOSS_SCALE_GROWTH_INTERVAL == 0:
-            self.loss_scale *= 2
+    @torch.no_grad()
+    def _mean_over_ranks(self, figures: Mapping[str, Any]) -> dict[str, float]:
+        sums = self.world.sum(torch.tensor([float(value) for value in figures.values()]).double())
+        return dict(zip(figures, (sums / self.world.size).tolist(), strict=True))
 
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
-        groups: dict[str, Mapping[str, torch.Tensor]] = {
-            "weight": self._weights,
-            "mean": self._means,
-            "variance": self._variances,
-            "count": self._counts,
-            "average": self.average.tensors(),
-        }
-        tensors = {
-            f"{group}.{name}": tensor.detach()
-            for group, members in groups.items()
-            for name, tensor in members.items()
-        }
-        return tensors, {
-            "averaged": self.average.count,
-            "loss_scale": self.loss_scale,
-            "clean_steps": self._clean_steps,
-        }
+        tensors, scalars = self.optimizer.state()
+        averages = {f"average.{name}": tensor for name, tensor in self.average.tensors().items()}
+        return tensors | averages, {"averaged": self.average.count, **scalars}
 
     def restore(self, tensors: dict[str, torch.Tensor], scalars: dict[str, Any]) -> None:
         self.average.count = scalars["averaged"]
-        self.loss_scale = scalars["loss_scale"]
-        self._clean_steps = scalars["clean_steps"]
+        self.optimizer.restore(scalars)

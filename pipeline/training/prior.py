@@ -15,15 +15,16 @@ from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit, read_index
 from pipeline.distributed.mesh import build_mesh
-from pipeline.models.prior.model import Batch, initial_weights
+from pipeline.models.prior.batch import TokenBatch
+from pipeline.models.prior.model import initial_weights
 from pipeline.models.prior.store import describe_prior, prior_weights
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.batches import Order
-from pipeline.training.loop import Trainer
 from pipeline.training.prior_batches import TrainingBatches
 from pipeline.training.prior_update import PriorUpdater
 from pipeline.training.schedules import Plateau, anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
+from pipeline.training.trainer import Trainer
 
 
 class PriorTrainer(Trainer):
@@ -70,7 +71,7 @@ class PriorTrainer(Trainer):
         rate = params.learning_rate * warm_up(step, params.warmup_steps) / 2**self.plateau.halvings
         return rate if params.decay_steps is None else anneal(step, rate, 0, params.decay_steps)
 
-    def update(self, batch: tuple[list[Batch], int], step: int) -> dict[str, float]:
+    def update(self, batch: tuple[list[TokenBatch], int], step: int) -> dict[str, float]:
         params, (batches, cut), rate = self.params, batch, self.learning_rate(step)
         measure = self.world.is_main and (step + 1) % params.log_every == 0
         metrics = self.updater.update(batches, step, rate, measure)

@@ -8,7 +8,7 @@ import torch
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit
-from pipeline.models.prior.model import Batch, make_batch
+from pipeline.models.prior.batch import TokenBatch, make_batch
 from pipeline.training.batches import Order, draw_pair
 
 
@@ -19,7 +19,7 @@ class TrainingBatches:
     bpe: Bpe
     params: TrainPriorParams
 
-    def __call__(self, step: int) -> tuple[list[Batch], int]:
+    def __call__(self, step: int) -> tuple[list[TokenBatch], int]:
         """This rank's accumulation steps, and how many of their captions were cut."""
         examples, cuts = zip(*(self._example(*e) for e in self.order.examples(step)), strict=True)
         columns = [torch.from_numpy(np.stack(column)) for column in zip(*examples, strict=True)]

@@ -9,15 +9,14 @@ import torch
 from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.checkpoint import OPTIONAL
-from pipeline.distributed.exchange import GradientExchange, Verdict, matrices_by_resblock
+from pipeline.distributed.exchange import GradientExchange, matrices_by_resblock
 from pipeline.distributed.mesh import Mesh
 from pipeline.distributed.powersgd import PowerSgd
 from pipeline.distributed.reduction import PlainReducer, Reducer
 from pipeline.distributed.sharding import ShardedPrior, local
-from pipeline.models.prior.model import Batch
-from pipeline.numerics.adamw import AdamW
+from pipeline.models.prior.batch import TokenBatch
 from pipeline.numerics.gradient_scaling import GradientScales
-from pipeline.numerics.muon import MuonOnMatrices
+from pipeline.numerics.optimizer import Hyperparameters, Optimizer
 from pipeline.numerics.precision import resolve_precision
 
 
@@ -36,18 +35,10 @@ class PriorUpdater:
         self.scales = None
         if half:
             self.scales = GradientScales(params.gradient_scaling, 2 * shape.layers, mesh.world.size)
-        adamw = (
-            self.model.weights,
-            prior.matrices() if params.moments == "16bit" else (),
-            params.betas,
-            params.epsilon,
-            params.weight_decay,
-            params.variance_clip,
-        )
-        factor = params.muon_rate_factor
-        self.optimizer = (
-            MuonOnMatrices(prior.matrices(), factor, *adamw) if factor else AdamW(*adamw)
-        )
+        settings = params.model_dump(include=set(Hyperparameters.__dataclass_fields__))
+        compact = prior.matrices() if params.moments == "16bit" else ()
+        self.optimizer = Optimizer(self.model.weights, Hyperparameters(**settings), compact, seed)
+        self.optimizer.use_muon(prior.matrices(), params.muon_rate_factor, self.dtype)
         self._matrices = matrices_by_resblock(self.model)
         self.reducers = [self._reducer(names, seed) for names in self._matrices]
         self.exchange = GradientExchange(self.model, self.reducers)
@@ -62,51 +53,44 @@ class PriorUpdater:
         return PlainReducer(mesh.between, torch.float16, divisor)
 
     def update(
-        self, batches: Sequence[Batch], step: int, rate: float, measure: bool = False
+        self, batches: Sequence[TokenBatch], step: int, rate: float, measure: bool = False
     ) -> dict[str, float]:
         """`batches` are this rank's accumulation steps. `measure` counts gradient exponents."""
-        own = [sum(len(b.text_targets) for b in batches), sum(b.codes.numel() for b in batches)]
-        counts = [max(1, count) for count in self._world.sum(torch.tensor(own)).tolist()]
-        verdict = self.exchange.verdict(self.backward(batches, counts, step, measure).tolist())
-        self.apply(verdict, step, rate)
-        text, image = (total / count for total, count in zip(verdict.totals, counts, strict=True))
-        return {
-            "loss": self._params.text_loss_weight * text + self._params.image_loss_weight * image,
-            "text_loss": text,
-            "image_loss": image,
-            "gradient_norm": verdict.norm,
-            "skipped": float(verdict.norm == math.inf),
-        }
-
-    def backward(
-        self, batches: Sequence[Batch], counts: Sequence[int], step: int, measure: bool = False
-    ) -> torch.Tensor:
-        """Each loss is divided by its token count over all ranks, as guideline 3 has it."""
         params, prior, device = self._params, self.model.prior, self._world.device
+        # Each loss is divided by its token count over all ranks, as guideline 3 has it.
+        words, codes = self._count_tokens(batches)
+        shares = [params.text_loss_weight / words, params.image_loss_weight / codes]
+        weights, totals = torch.tensor(shares, device=device), torch.zeros(2, device=device)
         if self.scales is not None:
             for block, scale in zip(prior.resblocks, self.scales.values(), strict=True):
                 block.gradient_scale = scale
-        shares = [params.text_loss_weight / counts[0], params.image_loss_weight / counts[1]]
-        weights, totals = torch.tensor(shares, device=device), torch.zeros(2, device=device)
+
         self.exchange.begin(step, len(batches), measure and self.scales is not None)
         for batch in batches:
-            sums = prior(batch.to(device))
-            (sums * weights).sum().backward()
-            totals += sums.detach()
-        return self.exchange.settle(totals)
+            losses = prior(batch.to(device))
+            (losses * weights).sum().backward()  # each resblock's gradients leave as they are done
+            totals += losses.detach()
+        summary = self.exchange.wait(totals)
 
-    def apply(self, verdict: Verdict, step: int, rate: float) -> None:
-        gradients = self.exchange.gradients(verdict)
-        if verdict.norm == math.inf:
-            for _ in gradients:  # the error buffers are still brought up to date
-                pass
-        elif verdict.norm > self._params.clip_norm:
-            factor = self._params.clip_norm / verdict.norm
-            self.optimizer.step(((name, g * factor) for name, g in gradients), rate)
+        if skipped := summary.norm == math.inf:
+            self.exchange.discard(summary)
         else:
-            self.optimizer.step(gradients, rate, verdict.norm)
+            self.optimizer.step(self.exchange.gradients(summary), rate, summary.norm)
         if self.scales is not None:
-            self.scales.update(verdict.overflowed, step)
+            self.scales.update(summary.overflowed, step)
+
+        text, image = summary.losses[0] / words, summary.losses[1] / codes
+        return {
+            "loss": params.text_loss_weight * text + params.image_loss_weight * image,
+            "text_loss": text,
+            "image_loss": image,
+            "gradient_norm": summary.norm,
+            "skipped": float(skipped),
+        }
+
+    def _count_tokens(self, batches: Sequence[TokenBatch]) -> list[int]:
+        own = [sum(len(b.text_targets) for b in batches), sum(b.codes.numel() for b in batches)]
+        return [max(1, count) for count in self._world.sum(torch.tensor(own)).tolist()]
 
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         """Named and shaped as the whole model's tensors, so that any mesh can load them."""
@@ -121,10 +105,10 @@ class PriorUpdater:
                 place = f"{self._mesh.shard}-of-{self._world.shards}"
                 tensors[f"{OPTIONAL}q.{place}.{names[0]}"] = reducer.warm_q
         scales = self.scales and self.scales.state()
-        return tensors, {"updates": self.optimizer.count, "scales": scales}
+        return tensors, {"updates": max(self.optimizer.counts.values()), "scales": scales}
 
     def restore(self, tensors: Mapping[str, torch.Tensor], scalars: Mapping[str, Any]) -> None:
-        self.optimizer.count = scalars["updates"]
+        self.optimizer.counts = dict.fromkeys(self.optimizer.counts, scalars["updates"])
         if self.scales is not None and scalars["scales"] is not None:
             self.scales.restore(scalars["scales"])
         for names, reducer in self._compressors():

@@ -63,14 +63,14 @@ def test_four_ranks_match_one_float32_process(losses, name):
 
 
 def first_gradients(world):
-    results = []
+    results, steps = [], []
     for changes in ({}, FULL_RANK, {"precision": "float16"}):
         updater = updater_for(SHAPE, world, **changes)
-        settled = updater.backward([random_batch(SHAPE, 8, 0, world)], [28, 128], 0)
-        verdict = updater.exchange.verdict(settled.tolist())
-        parts = updater.model.as_parts(dict(updater.exchange.gradients(verdict)))
+        updater.optimizer.step = lambda gradients, rate, norm: steps.append((norm, dict(gradients)))
+        losses_of(updater, 1, world)
+        norm, parts = steps[-1][0], updater.model.as_parts(steps[-1][1])
         whole = {n: g.full_tensor() if hasattr(g, "full_tensor") else g for n, g in parts.items()}
-        results.append((verdict.norm, whole))
+        results.append((norm, whole))
     return results
 
 
@@ -171,6 +171,55 @@ def test_a_checkpoint_resumes_exactly_and_loads_on_other_meshes(tmp_path):
     assert len(sums) == 18 and all(total.any() for total in sums)
     for _, elsewhere in (on_ranks(1, 4, load_and_train, *warm)[0], load_and_train(World(), *warm)):
         torch.testing.assert_close(elsewhere, sums, rtol=2**-9, atol=1e-12)
+
+
+def overflow_at(updater, step):
+    def spoil(module, inputs, output):
+        output.register_hook(lambda gradient: gradient * math.inf)
+
+    with updater.model.prior.resblocks[3].expand.register_forward_hook(spoil):
+        assert updater.update([random_batch(SHAPE, 8, step)], step, 3e-3)["skipped"]
+    return updater.scales.log2[3]
+
+
+def test_a_resume_remembers_the_back_off_window(tmp_path):
+    saved, resumed = (updater_for(SHAPE, **EVERYTHING) for _ in range(2))
+    assert overflow_at(saved, 0) == 12.5
+    checkpoint.save_checkpoint(tmp_path / "step", *saved.state(), World())
+    tensors, _ = resumed.state()
+    checkpoint.load_checkpoint(tmp_path / "step", tensors, World())
+    resumed.restore(tensors, checkpoint.read_scalars(tmp_path / "step"))
+    assert [overflow_at(resumed, step) for step in (124, 125)] == [12.5, 12]
+
+
+def under_both_rules(world):
+    results = []
+    for rule in ("local", "mean"):
+        changes = {**EVERYTHING, "compression": {"rank": 8, "error_update": rule}}
+        updater = updater_for(SHAPE, world, **changes)
+        results.append((losses_of(updater, 6, world), updater.model.weights))
+    mesh = updater.model.mesh
+    groups = [group._get_backend(torch.device("cpu")) for group in (mesh.within, mesh.between)]
+    return results, [group.options._timeout == world.timeout for group in groups]
+
+
+@pytest.fixture(scope="module")
+def both_rules():
+    return on_ranks(2, 2, under_both_rules)
+
+
+def test_both_error_rules_take_the_same_updates(both_rules):
+    (local, _), (mean, _) = both_rules[0][0]
+    assert local != mean and local == pytest.approx(mean, abs=2e-3)
+
+
+def test_machines_round_their_copies_of_a_weight_alike(both_rules):
+    first, second = (both_rules[rank][0][0][1] for rank in (0, 2))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+def test_the_meshs_groups_have_the_worlds_timeout(both_rules):
+    assert all(timeouts == [True, True] for _, timeouts in both_rules)
 
 
 def reduce_in_169(world):

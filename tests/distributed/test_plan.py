@@ -7,7 +7,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
 from pipeline.distributed.plan import Plan
-from pipeline.models.prior.model import make_batch, new_prior
+from pipeline.models.prior.batch import make_batch
+from pipeline.models.prior.model import new_prior
 from tessera.cli import main
 from tests.models.prior.small import PLAIN, random_tokens, small_shape
 

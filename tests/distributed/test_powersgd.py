@@ -1,8 +1,10 @@
 import pytest
 import torch
 
+from benchmarks.error_buffers import simulate
 from pipeline.config.train_prior import Compression
 from pipeline.core.world import World
+from pipeline.distributed import powersgd
 from pipeline.distributed.mesh import Mesh
 from pipeline.distributed.powersgd import PowerSgd, gaussian, orthogonalize
 from pipeline.numerics.formats import SIGNED
@@ -15,7 +17,7 @@ def compress(gradients, **params):
     for step, gradient in enumerate(gradients):
         reducer.add(0, gradient, 1.0)
         list(reducer.reduce(step))
-        square = float(reducer.findings()[2])
+        square = float(reducer.statistics()[2])
         outputs += reducer.finish(True)
         assert square == pytest.approx(float(outputs[-1].square().sum()), rel=5e-3)
     return outputs, reducer
@@ -60,15 +62,26 @@ def test_even_a_rank_deficient_p_comes_out_orthonormal(p):
     torch.testing.assert_close(basis.T @ basis, torch.eye(4))
 
 
-def test_later_resblocks_are_exchanged_while_earlier_ones_still_run_backward():
-    shape, events = small_shape(), []
+def test_only_the_papers_rule_lets_the_machines_buffers_grow():
+    (local_early, *_, local), (early, *_, late) = (simulate(r, 16, 600) for r in ("local", "mean"))
+    assert late["buffer"] == pytest.approx(2 * early["buffer"], rel=0.15)  # the root of the steps
+    assert local["buffer"] == pytest.approx(local_early["buffer"], rel=0.25)
+    assert local["noise"] < 0.01 < late["noise"]
+
+
+def test_later_resblocks_are_exchanged_while_earlier_ones_still_run_backward(monkeypatch):
+    shape, sent, sent_by_then = small_shape(), [], []
+
+    def slow_all_reduce(values, group):
+        sent.append(values)
+        yield
+        return SIGNED.encode(values)
+
+    monkeypatch.setattr(powersgd, "all_reduce_169", slow_all_reduce)
     updater = updater_for(shape, compression={"rank": 4})
-    for index, reducer in enumerate(updater.reducers):
-        reducer.reduce = lambda step, index=index, reduce=reducer.reduce: (
-            events.append(f"reduce {index}") or reduce(step)
-        )
-    updater.model.parameters["blocks.0.output.weight"].register_hook(
-        lambda _: events.append("backward 0")
-    )
+    for index in range(6):
+        matrix = updater.model.parameters[f"blocks.{index}.output.weight"]
+        matrix.register_hook(lambda _: sent_by_then.append(len(sent)))
     updater.update([random_batch(shape, 2)], 0, 1e-3)
-    assert events == [*(f"reduce {index}" for index in range(5, 0, -1)), "backward 0", "reduce 0"]
+    # A resblock's P leaves when it is done, and its Q when the next one is.
+    assert sent_by_then == [0, 1, 3, 5, 7, 9] and len(sent) == 12

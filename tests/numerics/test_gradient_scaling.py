@@ -48,6 +48,8 @@ def errors_by_resblock(mode):
     scaling = {"mode": mode, "doubling_steps": 1, "backoff_window": 0, "max_log2": 70}
     for precision, steps in (("float32", 1), ("float16", 60)):
         updater = updater_for(shape, precision=precision, gradient_scaling=scaling)
+        gradients[precision] = found = {}
+        updater.optimizer.step = lambda given, *_, found=found: found.update(given)
         for depth, block in enumerate(updater.model.prior.resblocks):
             block.register_forward_hook(
                 lambda _, inputs, x, gain=2.0 ** (-4 * depth): inputs[0] + (x - inputs[0]) * gain
@@ -55,10 +57,7 @@ def errors_by_resblock(mode):
         for step in range(steps + 1):
             if step == steps and updater.scales:  # step back from the edge, to read every gradient
                 updater.scales.log2 = [exponent - 2 for exponent in updater.scales.log2]
-            verdict = updater.exchange.verdict(updater.backward([batch], [20, 64], step).tolist())
-            gradients[precision] = dict(updater.exchange.gradients(verdict))
-            if updater.scales:
-                updater.scales.update(verdict.overflowed, step)
+            updater.update([batch], step, 0.0)
     exact, rounded = gradients["float32"], gradients["float16"]
     names = [f"blocks.{index}.output.weight" for index in range(12)]
     return [float((rounded[name] - exact[name]).norm() / exact[name].norm()) for name in names]

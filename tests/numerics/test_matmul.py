@@ -2,9 +2,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pipeline.models.prior import unembedding
-from pipeline.models.prior.model import make_batch, new_prior
-from pipeline.numerics import matmul as products
+from pipeline.models.prior.batch import make_batch
+from pipeline.models.prior.model import new_prior
+from pipeline.numerics import cross_entropy, matmul
 from tests.models.prior.small import random_tokens, small_shape
 
 pytestmark = pytest.mark.skipif(not torch.backends.mkl.is_available(), reason="x86 only")
@@ -12,12 +12,12 @@ pytestmark = pytest.mark.skipif(not torch.backends.mkl.is_available(), reason="x
 
 @pytest.fixture
 def choose(monkeypatch):
-    """Either library for every product, whatever this processor is."""
-    monkeypatch.setattr(products, "MIN_MULTIPLICATIONS", 1)
+    """Either library for every matmul, whatever this processor is."""
+    monkeypatch.setattr(matmul, "MIN_MULTIPLICATIONS", 1)
 
     def library(name):
-        monkeypatch.setattr(products, "mkl_is_faster", lambda: name == "mkl")
-        assert products.onednn_pays(torch.ones(1, 1), torch.ones(1, 1)) == (name == "onednn")
+        monkeypatch.setattr(matmul, "mkl_is_faster", lambda: name == "mkl")
+        assert matmul.onednn_pays(torch.ones(1, 1), torch.ones(1, 1)) == (name == "onednn")
 
     return library
 
@@ -39,12 +39,12 @@ def test_onednn_equals_float64_for_any_layout(choose, seed):
             y.float() for y in (output, *torch.autograd.grad(output, leaves, upstream.to(dtype)))
         ]
 
-    found, expected = results(products.linear, torch.float32), results(F.linear, torch.float64)
+    found, expected = results(matmul.linear, torch.float32), results(F.linear, torch.float64)
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-5)
 
 
 def test_the_prior_has_the_same_loss_and_gradients_on_either_library(choose, monkeypatch):
-    monkeypatch.setitem(unembedding.CHUNK_LOGITS, "cpu", 200)
+    monkeypatch.setitem(cross_entropy.CHUNK_LOGITS, "cpu", 200)
     shape = small_shape()
     prior, batch = new_prior(shape, 0), make_batch(*random_tokens(shape, 5))
 

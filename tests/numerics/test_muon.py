@@ -1,12 +1,13 @@
 import pytest
 import torch
 
-from pipeline.numerics import muon
+from pipeline.numerics import optimizer
 from pipeline.numerics.muon import MOMENTUM, MuonStep, muon_update
 from tests.models.prior.small import losses_of, small_shape, updater_for
 
 
-def test_it_follows_torchs_muon_on_each_flattened_kernel():
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_it_follows_torchs_muon_on_each_flattened_kernel(dtype):
     torch.manual_seed(0)
     shapes = [(8, 4, 3, 3), (24, 6, 1, 1), (6, 24, 1, 1), (8, 4, 3, 3), (36, 8, 1, 1)]
     starts = [torch.randn(shape).contiguous(memory_format=torch.channels_last) for shape in shapes]
@@ -17,7 +18,7 @@ def test_it_follows_torchs_muon_on_each_flattened_kernel():
         for size, (step, flat) in enumerate(zip(steps, flats, strict=True)):
             flat.grad = step.gradient.normal_(std=10**size).flatten(1).clone()
         reference.step()
-        muon_update(steps)
+        muon_update(steps, dtype)
     for start, step, flat in zip(starts, steps, flats, strict=True):
         assert (step.weight.flatten(1) - flat).norm() < 0.03 * (step.weight - start).norm()
 
@@ -25,7 +26,7 @@ def test_it_follows_torchs_muon_on_each_flattened_kernel():
 def test_matrices_end_alike_whether_updated_together_or_alone(monkeypatch):
     together, alone = (updater_for(small_shape(), muon_rate_factor=4) for _ in range(2))
     losses_of(together, 1)
-    monkeypatch.setattr(muon, "VALUES_AT_ONCE", 1)
+    monkeypatch.setattr(optimizer, "VALUES_AT_ONCE", 1)
     losses_of(alone, 1)
     torch.testing.assert_close(together.model.weights, alone.model.weights)
 

@@ -8,6 +8,7 @@ import signal
 import pytest
 import torch
 
+from benchmarks import small_updates
 from pipeline.core import checkpoint
 from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.world import World
@@ -158,6 +159,43 @@ def test_fine_tuning_starts_from_the_given_weights(project, tmp_path):
         trained(project(start_from=str(given)))
 
 
+def smoke_trainer(smoke, changes):
+    outputs = smoke("train_bpe", "tokenize_images") / "outputs"
+    params = profile_params("smoke", section(changes)).train_prior
+    bpe = Bpe.load(outputs / "train_bpe/model")
+    return PriorTrainer(params, outputs / "tokenize_images", bpe, 0, World())
+
+
+@pytest.mark.parametrize("skipped, shares", [(0, [1, 1, 1 / 2, 1 / 4, 1 / 4]), (1, [1] * 5)])
+def test_a_plateau_halves_the_rate_unless_its_updates_were_skipped(smoke, skipped, shares):
+    plateau = {"window": 1, "max_halvings": 2}
+    trainer, rates = smoke_trainer(smoke, {"warmup_steps": 0, "plateau": plateau}), []
+    trainer.updater.update = lambda batches, step, rate, measure: (
+        rates.append(rate) or {"loss": 3.0, "skipped": skipped}
+    )
+    for step in range(5):
+        trainer.update(trainer.batches(step), step)
+    assert rates == [share * trainer.params.learning_rate for share in shares]
+
+
+def test_float16_weights_keep_up_with_float32_at_the_papers_last_rate(smoke):
+    progress = small_updates.measure(smoke("train_bpe", "tokenize_images"), steps=40)
+    assert progress["nearest"] < 0.9 < progress["stochastic"] < 1.1
+
+
+def test_a_run_goes_on_with_other_accumulation_steps(project, monkeypatch):
+    changes = {"precision": "float32"}
+    unbroken, root = trained(project(**changes)), trained(project(**changes, steps=4))
+    taken = interrupt_at(monkeypatch, None, None)
+    edit_params(root, section({"steps": 6, "accumulation_steps": 2}))
+    found, expected = (
+        load_prior(r / "outputs/train_prior/model") for r in (trained(root), unbroken)
+    )
+    assert taken == [4, 5]
+    # A key's bias has no true gradient, so Adam turns its rounding errors into steps.
+    torch.testing.assert_close(found.matrices(), expected.matrices(), atol=1e-4, rtol=0)
+
+
 def test_each_ablation_gives_another_model(smoke):
     """What each one computes is tested beside its code; here, that its key reaches it."""
     half, compressed = {"precision": "float16"}, {"compression.rank": 4}
@@ -180,12 +218,10 @@ def test_each_ablation_gives_another_model(smoke):
         {**half, "moments": "16bit"},
         {"precision": "bfloat16"},
     ]
-    outputs, models = smoke("train_bpe", "tokenize_images") / "outputs", set()
-    inputs = outputs / "tokenize_images", Bpe.load(outputs / "train_bpe/model")
+    models = set()
     for changes in ablations:
-        params = profile_params("smoke", section({"precision": "float32", **changes})).train_prior
-        task = PriorTrainer(params, *inputs, 0, World())
+        trainer = smoke_trainer(smoke, {"precision": "float32", **changes})
         for step in range(2):
-            task.update(task.batches(step), step)
-        models.add(task.model.weights["blocks.0.query.weight"].numpy().tobytes())
+            trainer.update(trainer.batches(step), step)
+        models.add(trainer.model.weights["blocks.0.query.weight"].numpy().tobytes())
     assert len(models) == len(ablations)

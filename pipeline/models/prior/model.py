@@ -1,40 +1,162 @@
 """The prior: a decoder-only sparse transformer over one stream of text and image (section 2.2)."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import torch
+import torch.nn.functional as F
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from pipeline.config.shape import PAD, PriorShape
 from pipeline.core.seeds import derive_seed
-from pipeline.models.prior.embedding import StreamEmbedding
+from pipeline.models.prior.attention import attend
+from pipeline.models.prior.batch import TokenBatch
 from pipeline.models.prior.masks import Mask
-from pipeline.models.prior.resblocks import AttentionBlock, Linear, MlpBlock, Resblock
-from pipeline.models.prior.unembedding import Unembedding
+from pipeline.numerics.cross_entropy import linear_cross_entropy
+from pipeline.numerics.gradient_scaling import ScaleGradient
+from pipeline.numerics.matmul import linear
+from pipeline.numerics.precision import mixed_precision
 
 EMBEDDING_DEVIATION = 0.02
 MATRIX_GAIN = 0.5
 
-
-class Batch(NamedTuple):
-    text: torch.Tensor  # (batch, text length), PAD after each caption
-    text_targets: torch.Tensor  # the indices into the flattened text that are not PAD
-    codes: torch.Tensor  # (batch, image length)
-    soft_codes: torch.Tensor | None = None  # (batch, image length, k), targets in place of `codes`
-    soft_shares: torch.Tensor | None = None
-
-    def to(self, device: torch.device) -> "Batch":
-        return Batch._make(None if x is None else x.to(device, non_blocking=True) for x in self)
+CachedAttention = Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor]
 
 
-def make_batch(
-    text: torch.Tensor,
-    codes: torch.Tensor,
-    soft_codes: torch.Tensor | None = None,
-    soft_shares: torch.Tensor | None = None,
-) -> Batch:
-    return Batch(text, (text.flatten() != PAD).nonzero()[:, 0], codes, soft_codes, soft_shares)
+class Embedding(nn.Module):
+    """Appendix B.1. Image position i holds code i - 1, or start-of-image, and predicts code i."""
+
+    def __init__(self, shape: PriorShape) -> None:
+        super().__init__()
+        self.words = nn.Parameter(torch.empty(shape.text_vocabulary, shape.width))
+        self.text_positions = nn.Parameter(torch.empty(shape.text_length, shape.width))
+        self.pads = nn.Parameter(torch.empty(shape.text_length, shape.width))
+        self.codes = nn.Parameter(torch.empty(shape.codes, shape.width))
+        self.start_of_image = nn.Parameter(torch.empty(1, shape.width))
+        self.rows = nn.Parameter(torch.empty(shape.grid, shape.width))
+        self.columns = nn.Parameter(torch.empty(shape.grid, shape.width))
+
+    def of_text(self, text: torch.Tensor) -> torch.Tensor:
+        words = F.embedding(text.clamp(min=0), self.words) + self.text_positions
+        return torch.where((text == PAD)[..., None], self.pads, words)
+
+    def image_positions(self) -> torch.Tensor:
+        return (self.rows[:, None] + self.columns).flatten(0, 1)
+
+    def forward(self, text: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
+        start = self.start_of_image.expand(len(codes), 1, -1)
+        image = torch.cat([start, F.embedding(codes[:, :-1], self.codes)], 1)
+        return torch.cat([self.of_text(text), image + self.image_positions()], 1)
+
+
+class Linear(nn.Module):
+    """nn.Linear in its input's type, with a float32 bias (guideline 2 of appendix D).
+
+    Weights are sharded along their first axis. Storing the second MLP matrix `transposed` puts
+    that on its input, as appendix E.1 has it.
+    """
+
+    def __init__(self, inputs: int, outputs: int, transposed: bool = False) -> None:
+        super().__init__()
+        self.inputs, self.transposed = inputs, transposed
+        shape = (inputs, outputs) if transposed else (outputs, inputs)
+        self.weight = nn.Parameter(torch.empty(shape))
+        self.bias = nn.Parameter(torch.empty(outputs))
+
+    @property
+    def matrix(self) -> torch.Tensor:
+        return self.weight.T if self.transposed else self.weight
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        if x.dtype == torch.float16:
+            return (mixed_precision(linear, x, self.matrix) + self.bias).half()
+        return mixed_precision(linear, x, self.matrix, self.bias)
+
+
+class Resblock(nn.Module):
+    """x + branch(norm(x)), as in figure 4. Only the branch has `dtype` and a scaled gradient."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.dtype = torch.float32
+        self.gradient_scale: float | None = None
+        self.recompute = False
+        self.dropout = 0.0
+
+    def branch(
+        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
+    ) -> torch.Tensor:
+        raise NotImplementedError
+
+    def forward(
+        self,
+        x: torch.Tensor,
+        pads: torch.Tensor | None = None,
+        cache: CachedAttention | None = None,
+    ) -> torch.Tensor:
+        """`pads` marks text positions to hide. The sampler's `cache` attends in our place."""
+        if self.recompute and torch.is_grad_enabled():
+            random = self.dropout > 0
+            return x + checkpoint(
+                self._residual, x, pads, cache, use_reentrant=False, preserve_rng_state=random
+            )
+        return x + self._residual(x, pads, cache)
+
+    def _residual(
+        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
+    ) -> torch.Tensor:
+        scale = self.gradient_scale
+        if scale is not None:
+            x = ScaleGradient.apply(x, 1 / scale, True)
+        output = self.branch(self.norm(x).to(self.dtype), pads, cache)
+        if self.dropout and self.training:
+            output = F.dropout(output, self.dropout)
+        return output if scale is None else ScaleGradient.apply(output.float(), scale, False)
+
+
+class AttentionBlock(Resblock):
+    def __init__(self, width: int, heads: int, mask: Mask) -> None:
+        super().__init__(width)
+        self.head_size, self.mask = width // heads, mask
+        # Separate matrices, since each is compressed on its own (table 2).
+        self.query, self.key, self.value, self.output = (Linear(width, width) for _ in range(4))
+        self.qkv: nn.Module | None = None  # the sampler may join the first three
+
+    def branch(
+        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
+    ) -> torch.Tensor:
+        qkv = self.qkv(x).chunk(3, -1) if self.qkv else (self.query(x), self.key(x), self.value(x))
+        q, k, v = (part.unflatten(-1, (-1, self.head_size)).transpose(1, 2) for part in qkv)
+        mixed = cache(q, k, v) if cache else attend(q, k, v, self.mask, pads)
+        return self.output(mixed.transpose(1, 2).flatten(2))
+
+
+class MlpBlock(Resblock):
+    def __init__(self, width: int) -> None:
+        super().__init__(width)
+        self.expand = Linear(width, 4 * width)
+        self.output = Linear(4 * width, width, transposed=True)
+
+    def branch(
+        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
+    ) -> torch.Tensor:
+        return self.output(F.gelu(self.expand(x)))
+
+
+class Unembedding(nn.Module):
+    def __init__(self, width: int, vocabulary: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.empty(vocabulary, width))
+        self.dtype = torch.float32
+
+    def logits(self, states: torch.Tensor) -> torch.Tensor:
+        return F.linear(states.to(self.dtype), self.weight.to(self.dtype)).float()
+
+    def forward(
+        self, states: torch.Tensor, targets: torch.Tensor, shares: torch.Tensor | None = None
+    ) -> torch.Tensor:
+        return linear_cross_entropy(states, self.weight, targets, shares, self.dtype)
 
 
 class Prior(nn.Module):
@@ -43,7 +165,7 @@ class Prior(nn.Module):
     def __init__(self, shape: PriorShape) -> None:
         super().__init__()
         self.shape = shape
-        self.embedding = StreamEmbedding(shape)
+        self.embedding = Embedding(shape)
         self.resblocks: list[Resblock] = []
         for kind in shape.masks:
             mask = Mask(kind, shape.text_length, shape.grid, shape.kernel)
@@ -89,7 +211,7 @@ class Prior(nn.Module):
         of_text = torch.cat([start, states[:, : length - 1]], 1)
         return self.text_head.logits(of_text), self.image_head.logits(states[:, length:])
 
-    def forward(self, batch: Batch) -> torch.Tensor:
+    def forward(self, batch: TokenBatch) -> torch.Tensor:
         """The summed cross-entropies of the text and of the image. Pads are not targets."""
         x, rows = self._before_last_mlp(batch.text, batch.codes), batch.text_targets
         length = self.shape.text_length

@@ -10,8 +10,8 @@ from PIL import Image, ImageDraw
 
 from pipeline.core.images import grid, to_pil
 from pipeline.data.tokens import TokenSplit
+from pipeline.distributed.tensor_parallel import split_prior
 from pipeline.models.dvae.store import load_dvae
-from pipeline.models.prior.model import Prior
 from pipeline.models.prior.sampler import Sampling, sample_codes
 from pipeline.numerics.gradient_scaling import EXPONENTS
 from pipeline.tracking.tracker import Tracker
@@ -41,15 +41,16 @@ def log_previews(trainer: PriorTrainer, dvae: Path, tracker: Tracker, step: int)
 
 
 def _preview_codes(trainer: PriorTrainer, captions: Sequence[str]) -> torch.Tensor:
-    """A few candidates for each caption, from the same random numbers every time."""
-    shape = trainer.shape
-    with torch.device("meta"):
-        prior = Prior(shape)
-    prior.load_state_dict(dict(trainer.model.whole_weights()), assign=True)
+    """A few candidates for each caption, from the same random numbers every time.
+
+    The first machine's ranks draw together, so that none of them holds the whole prior.
+    """
+    shape, model, dtype = trainer.shape, trainer.model, trainer.updater.dtype
+    prior = split_prior(shape, model.whole_weights(), model.mesh, dtype)
     text = torch.from_numpy(trainer.bpe.batch(captions, shape.text_length)[0])
     size = (len(captions), PREVIEW_CANDIDATES, shape.image_length)
     uniforms = torch.rand(size, generator=torch.Generator().manual_seed(0))
-    return sample_codes(prior, text, uniforms, Sampling(), dtype=trainer.updater.dtype)
+    return sample_codes(prior, text, uniforms, Sampling(), dtype=dtype)
 
 
 def scaling_figures(trainer: PriorTrainer) -> dict[str, float]:

@@ -9,7 +9,7 @@ import torch
 from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit
-from pipeline.models.prior.model import Batch, make_batch
+from pipeline.models.prior.batch import TokenBatch, make_batch
 from pipeline.training.prior import PriorTrainer
 
 WRONG_CAPTION_ATTEMPTS = 100
@@ -37,7 +37,9 @@ class HeldOut:
         others = (self.caption((start + n) % len(self)) for n in range(WRONG_CAPTION_ATTEMPTS))
         return next((caption for caption in others if caption not in own), "")
 
-    def batches(self, size: int, world: World, wrong: bool) -> Iterator[tuple[Batch, int | None]]:
+    def batches(
+        self, size: int, world: World, wrong: bool
+    ) -> Iterator[tuple[TokenBatch, int | None]]:
         """Batches and their cut captions. Sharded ranks must all run as many batches, so one
         that has none left gets a stand-in, marked by None."""
         own, most = world.share(len(self)), -(-len(self) // world.size)

@@ -6,7 +6,8 @@ from pipeline.config.shape import PAD, PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
 from pipeline.distributed.mesh import build_mesh
-from pipeline.models.prior.model import initial_weights, make_batch
+from pipeline.models.prior.batch import make_batch
+from pipeline.models.prior.model import initial_weights
 from pipeline.training.prior_update import PriorUpdater
 
 PLAIN = {

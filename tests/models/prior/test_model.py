@@ -3,8 +3,9 @@ import torch
 import torch.nn.functional as F
 
 from pipeline.config.shape import PAD
-from pipeline.models.prior import unembedding
-from pipeline.models.prior.model import make_batch, new_prior
+from pipeline.models.prior.batch import make_batch
+from pipeline.models.prior.model import Unembedding, new_prior
+from pipeline.numerics import cross_entropy
 from tests.models.prior.small import random_tokens, small_shape
 
 VARIANTS = [{}, {"grid": 16}, {"pads": "masked"}, {"attention": "dense"}, {"last_mask": "row"}]
@@ -35,7 +36,7 @@ def gradients(prior, loss):
 
 @pytest.mark.parametrize("soft", [False, True])
 def test_the_chunked_loss_equals_cross_entropy_without_pads(monkeypatch, soft):
-    monkeypatch.setitem(unembedding.CHUNK_LOGITS, "cpu", 200)
+    monkeypatch.setitem(cross_entropy.CHUNK_LOGITS, "cpu", 200)
     shape = small_shape()
     prior, (text, codes) = new_prior(shape, 0), random_tokens(shape, 5)
     batch, targets = make_batch(text, codes), codes.flatten()
@@ -59,7 +60,7 @@ def test_the_chunked_loss_equals_cross_entropy_without_pads(monkeypatch, soft):
 
 
 def test_a_target_whose_probability_underflows_keeps_its_exact_loss():
-    head = unembedding.Unembedding(1, 2)
+    head = Unembedding(1, 2)
     head.weight.data = torch.tensor([[0.0], [500.0]])
     assert head(torch.ones(1, 1), torch.tensor([[0]])) == 500
 
@@ -72,7 +73,23 @@ def test_a_batch_of_empty_captions_has_no_text_loss_and_every_gradient():
     assert all(gradient.isfinite().all() for gradient in gradients(prior, losses.sum()))
 
 
-def test_recomputing_and_scaling_leave_gradients_as_they_were():
+def test_recomputing_runs_each_branch_again_with_the_same_dropout():
+    shape = small_shape()
+    prior, batch = new_prior(shape, 0), make_batch(*random_tokens(shape, 3))
+    runs, results = [], []
+    for block in prior.resblocks:
+        block.norm.register_forward_hook(lambda norm, *_: runs.append(norm))
+    for recompute in (False, True):
+        for block in prior.resblocks:
+            block.recompute, block.dropout = recompute, 0.3
+        runs.clear()
+        torch.manual_seed(0)
+        results.append(gradients(prior, prior(batch).sum()))
+        assert len(runs) == (1 + recompute) * len(prior.resblocks)
+    torch.testing.assert_close(*results)
+
+
+def test_a_resblocks_scale_reaches_its_own_gradients_alone():
     shape = small_shape()
     prior, batch = new_prior(shape, 0), make_batch(*random_tokens(shape, 3))
     plain = gradients(prior, prior(batch).sum())

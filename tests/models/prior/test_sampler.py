@@ -6,9 +6,10 @@ import torch
 
 from benchmarks.sampling_speed import cache_bytes
 from pipeline.config.shape import PAD, PriorShape
-from pipeline.models.prior import packing, sampler
+from pipeline.models.prior import sampler
 from pipeline.models.prior.model import new_prior
 from pipeline.models.prior.sampler import Sampling, draw, sample_codes
+from pipeline.numerics import matmul
 
 SMALL = PriorShape(text_vocabulary=20, text_length=5, codes=24, grid=4, width=16, layers=3, heads=2)
 SHAPES = {
@@ -83,9 +84,9 @@ def test_cached_sampling_equals_uncached(shape, primed, guidance, seen_logits):
 @pytest.mark.parametrize("library", ["MKL", "oneDNN", None])
 def test_every_precision_packed_or_not(dtype, error, library, seen_logits, monkeypatch):
     mkl = library == "MKL" and torch.backends.mkl.is_available()
-    monkeypatch.setattr(packing, "mkl_is_faster", lambda: mkl)
+    monkeypatch.setattr(matmul, "mkl_is_faster", lambda: mkl)
     if library is None:  # as on a GPU
-        monkeypatch.setattr(packing, "_can_pack", lambda *_: False)
+        monkeypatch.setattr(sampler, "can_pack", lambda *_: False)
     prior = lively_prior(SMALL)
     codes = sample_codes(prior, TEXT, uniforms_for(SMALL), Sampling(), dtype=dtype)
     expected = uncached_logits(prior, TEXT, codes)

@@ -4,11 +4,28 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import nn
 
+from pipeline.core.devices import is_cpu
 from pipeline.numerics.matmul import onednn_linear, onednn_pays
 
-CHUNK_LOGITS = {"cpu": 1 << 21, "cuda": 1 << 23}
+CHUNK_LOGITS = {"cpu": 1 << 21, "gpu": 1 << 23}
+
+
+def linear_cross_entropy(
+    states: torch.Tensor,
+    weight: torch.Tensor,
+    targets: torch.Tensor,
+    shares: torch.Tensor | None,
+    dtype: torch.dtype,
+) -> torch.Tensor:
+    """The summed loss of the logits `states @ weight.T`, which are computed in `dtype`.
+
+    `targets` is (tokens, k). Soft ones have `shares` that sum to one.
+    """
+    if shares is None:
+        shares = torch.ones_like(targets, dtype=states.dtype)
+    differentiate = torch.is_grad_enabled()
+    return _ChunkedCrossEntropy.apply(states, weight, targets, shares, dtype, differentiate)
 
 
 def _softmax_(logits: torch.Tensor, targets: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -32,12 +49,13 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         differentiate: bool,
     ) -> torch.Tensor:
         matrix, total = weight.to(dtype), states.new_zeros(())
-        size = max(1, CHUNK_LOGITS.get(states.device.type, 1 << 21) // len(weight))
+        chunk_logits = CHUNK_LOGITS["cpu" if is_cpu(states.device) else "gpu"]
+        size = max(1, chunk_logits // len(weight))
         onednn = onednn_pays(states[:size], matrix)
         multiply = onednn_linear if onednn else F.linear
         if differentiate:
-            of_states = torch.empty_like(states)
-            of_weight = weight.new_zeros(weight.T.shape).T if onednn else torch.zeros_like(weight)
+            grad_states = torch.empty_like(states)
+            grad_weight = weight.new_zeros(weight.T.shape).T if onednn else torch.zeros_like(weight)
         for start in range(0, len(states), size):
             rows = slice(start, start + size)
             chunk = states[rows].to(dtype)
@@ -45,40 +63,20 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
             total -= (logs * shares[rows]).sum()
             if not differentiate:
                 continue
-            slopes = probabilities.scatter_add_(1, targets[rows], -shares[rows]).to(dtype)
-            of_states[rows] = multiply(slopes, matrix.T)
+            grad_logits = probabilities.scatter_add_(1, targets[rows], -shares[rows]).to(dtype)
+            grad_states[rows] = multiply(grad_logits, matrix.T)
             if onednn:  # transposed, so that the operand it copies is the small one
-                of_weight.T.add_(onednn_linear(chunk.T, slopes.T))
+                grad_weight.T.add_(onednn_linear(chunk.T, grad_logits.T))
             elif dtype == weight.dtype:
-                of_weight.addmm_(slopes.T, chunk)
+                grad_weight.addmm_(grad_logits.T, chunk)
             else:
-                of_weight.add_(slopes.T @ chunk)
+                grad_weight.add_(grad_logits.T @ chunk)
         if differentiate:
-            ctx.gradients = (of_states, of_weight.contiguous())
+            ctx.gradients = (grad_states, grad_weight.contiguous())
         return total
 
     @staticmethod
-    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        of_states, of_weight = ctx.gradients
+    def backward(ctx: Any, grad_output: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        grad_states, grad_weight = ctx.gradients
         del ctx.gradients
-        return of_states.mul_(upstream), of_weight.mul_(upstream), None, None, None, None
-
-
-class Unembedding(nn.Module):
-    def __init__(self, width: int, vocabulary: int) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(torch.empty(vocabulary, width))
-        self.dtype = torch.float32
-
-    def logits(self, states: torch.Tensor) -> torch.Tensor:
-        return F.linear(states.to(self.dtype), self.weight.to(self.dtype)).float()
-
-    def forward(
-        self, states: torch.Tensor, targets: torch.Tensor, shares: torch.Tensor | None = None
-    ) -> torch.Tensor:
-        """The summed loss. `targets` is (tokens, k); soft ones have `shares` that sum to one."""
-        if shares is None:
-            shares = torch.ones_like(targets, dtype=states.dtype)
-        return _ChunkedCrossEntropy.apply(
-            states, self.weight, targets, shares, self.dtype, torch.is_grad_enabled()
-        )
+        return grad_states.mul_(grad_output), grad_weight.mul_(grad_output), None, None, None, None
