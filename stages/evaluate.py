@@ -1,11 +1,118 @@
 """FID, IS, KID and CLIP score against blur and against N, with and without the overlap."""
 
-from pipeline.evaluation.evaluate_sets import Evaluation
+from typing import Any
+
+from pipeline.config.evaluate import SAMPLES
+from pipeline.config.prepare_evaluation import HELD_OUT
+from pipeline.core.errors import warn
+from pipeline.data.evaluation_sets import EvaluationSet, set_names
+from pipeline.data.shards import Split
+from pipeline.evaluation import gallery
+from pipeline.evaluation.clip_score import clip_name, load_clip
+from pipeline.evaluation.comparison import Comparison
+from pipeline.evaluation.model_features import FeaturePass, ModelFeatures
+from pipeline.evaluation.reference_features import configured_extractor, read_references
+from pipeline.evaluation.results import (
+    by_candidates,
+    by_radius,
+    metrics_of,
+    score_table,
+    write_results,
+)
+from pipeline.evaluation.scored_images import ScoredImages
+from pipeline.evaluation.scores import ImageMetrics
+from pipeline.models.clip.store import load_reranker
+from pipeline.models.dvae.store import load_dvae
+from pipeline.overlap.store import load_search, read_overlap
 from pipeline.runner.stage import Stage, run
+from pipeline.sampling.fingerprints import check_dvae
+from pipeline.sampling.store import Samples, read_scores
 
 
 def main(stage: Stage) -> None:
-    Evaluation(stage.params.evaluate, stage).run()
+    params, world, folder = stage.params.evaluate, stage.world, stage.input("prepare_evaluation")
+    sets = {name: EvaluationSet(folder, name) for name in set_names(folder)}
+    features, overlap = load_models(stage), read_overlap(stage.input("find_overlap"))
+    extractor = features.extractor
+    metrics = ImageMetrics(extractor.classifier, params.splits, stage.params.seed, world.device)
+    results: dict[str, Any] = {
+        "features": extractor.name,
+        "clip": clip_name(params.clip),
+        "radii": params.blur_radii,
+        "candidates": Samples(stage.input("sample"), HELD_OUT).candidates,
+        "threshold": overlap["threshold"],
+        "sets": {},
+        "warnings": [],
+        "rows": [],
+    }
+
+    for name, references in sets.items():
+        real = read_references(stage.input("reference_features"), name, extractor)
+        models, flagged = extract_features(stage, features, references), overlap["flagged"][name]
+        comparison = Comparison(name, real, flagged, models, extractor.name, metrics, params)
+        results["rows"] += comparison.rows(world)
+        results["warnings"] += comparison.warnings()
+        copies = features.search.nearest(models[0].vectors).flagged(overlap["threshold"])
+        results["sets"][name] = {
+            "captions": len(references.captions),
+            "references": len(references),
+            "overlap": len(flagged),
+            "copies": len(copies),
+        }
+        if world.is_main and 0 in params.blur_radii:
+            comparison.write_statistics(stage.output / name)
+    results["gallery"] = make_gallery(stage, features, sets)
+
+    if world.is_main:
+        for message in results["warnings"]:
+            warn(message)
+        write_results(stage.output, results)
+        stage.write_metrics(metrics_of(results))
+        stage.write_table("blur", by_radius(score_table(results), HELD_OUT, SAMPLES))
+        stage.write_table("candidates", by_candidates(score_table(results), HELD_OUT))
+
+
+def load_models(stage: Stage) -> FeaturePass:
+    params, device = stage.params.evaluate, stage.world.device
+    extractor = configured_extractor(params, device)
+    images = ScoredImages(load_dvae(stage.input("train_dvae") / "model", device), params.batch_size)
+    if params.clip:
+        clip = load_clip(params.clip, "evaluate.clip").to(device)
+    else:
+        clip = load_reranker(stage.input("train_clip") / "model", device)
+    search = load_search(stage.input("find_overlap"), stage.world)
+    scratch = stage.scratch(weights=extractor.digest)
+    return FeaturePass(params, images, extractor, clip, search, scratch)
+
+
+def extract_features(
+    stage: Stage, features: FeaturePass, references: EvaluationSet
+) -> list[ModelFeatures]:
+    """Of the samples, the two yardsticks and the baselines."""
+    name, sampled = references.name, stage.input("sample")
+    samples = Samples(sampled, name)
+    check_dvae(
+        f"the set {sampled / name}", samples.layout.dvae, stage.input("train_dvae") / "model"
+    )
+    models = list(features.samples(samples, read_scores(stage.input("rerank"), name)))
+    models.append(features.reconstructions(references))
+    if name == HELD_OUT:
+        validation = Split(stage.input("filter_pairs"), "val")
+        models.append(features.real(references, validation, stage.params.seed))
+    return [*models, *features.baselines(name)]
+
+
+def make_gallery(
+    stage: Stage, features: FeaturePass, sets: dict[str, EvaluationSet]
+) -> dict[str, Any]:
+    data, search, images = stage.input("filter_pairs"), features.search, features.images
+    picks = gallery.pick_samples(stage.input("sample"), stage.input("rerank"), sets)
+    queries = search.queries(images.picked(picks), features.scratch / gallery.FOLDER)
+    matches = search.nearest(queries)
+    real = gallery.real_images(picks, sets, Split(data, "test"), stage.world)
+    if not stage.world.is_main:
+        return {}
+    return gallery.write_gallery(stage.output, picks, images, matches, Split(data, "train"), real)
 
 
 if __name__ == "__main__":

@@ -1,20 +1,70 @@
 """Draw candidate images, as codes, for the evaluation captions and the showcase."""
 
-from pipeline.config.prepare_evaluation import HELD_OUT
+from pipeline.config.prepare_evaluation import COMPOSITION, HELD_OUT, SHOWCASE
+from pipeline.core.errors import warn
+from pipeline.data.bpe import Bpe
 from pipeline.data.evaluation_sets import read_captions, set_names
 from pipeline.data.shards import read_description
+from pipeline.models.prior.sampler import Sampling
+from pipeline.models.prior.store import describe_prior, load_prior
+from pipeline.numerics.precision import resolve_precision
 from pipeline.runner.stage import Stage, run
-from pipeline.sampling.sample_sets import sample_sets
+from pipeline.sampling.candidates import Drawer, captions_per_batch, check_guidance, prompts_for
+from pipeline.sampling.fingerprints import check_bpe
+from pipeline.sampling.shards import publish_codes, unfinished_shards
 from pipeline.sampling.showcase import showcase_captions
+from pipeline.sampling.store import SetLayout, write_codes
+
+BATCHES_PER_SHARD = 2
 
 
 def main(stage: Stage) -> None:
-    params, evaluation = stage.params.sample, stage.input("prepare_evaluation")
+    params, world = stage.params.sample, stage.world
+    prior_folder, bpe_folder = (stage.input(f"train_{part}") / "model" for part in ("prior", "bpe"))
+    about = describe_prior(prior_folder)
+    check_bpe(prior_folder, bpe_folder)
+    check_guidance("sample.guidance", params.guidance, about["caption_dropout"])
+
+    dtype = resolve_precision(params.precision, world.device)
+    prior, bpe = load_prior(prior_folder, world.device, dtype), Bpe.load(bpe_folder)
+    sampling = Sampling(params.temperature, params.top_k, params.top_p, params.guidance)
+    sampler = Drawer(prior, bpe, sampling, stage.params.seed, params.batch_size, dtype)
+
+    sets = caption_sets(stage)
+    per_shard = BATCHES_PER_SHARD * captions_per_batch(params.candidates, params.batch_size)
+    layouts = {
+        name: SetLayout(sets[name], params.candidates, per_shard, about["dvae"]) for name in sets
+    }
+    prompts = {name: prompts_for(captions) for name, captions in sets.items()}
+    scratch = stage.scratch()
+    for name, shard, path in unfinished_shards(
+        layouts, scratch, world.rank, world.size, "sampling"
+    ):
+        codes = sampler.draw(prompts[name][layouts[name].rows(shard)], params.candidates)
+        write_codes(path, codes, prior.shape.codes)
+    world.barrier()
+
+    if world.is_main:
+        publish_codes(layouts, scratch, stage.output)
+        length = prior.shape.text_length
+        stage.write_metrics({name: counts(name, layouts[name], bpe, length) for name in sets})
+
+
+def caption_sets(stage: Stage) -> dict[str, list[str]]:
+    evaluation = stage.input("prepare_evaluation")
     sets = {name: read_captions(evaluation, name) for name in set_names(evaluation)}
-    sets["showcase"] = showcase_captions(params, sets[HELD_OUT])
-    sets["composition"] = read_description(stage.input("filter_pairs"))["held_out"]
-    prior, bpe = stage.input("train_prior") / "model", stage.input("train_bpe") / "model"
-    stage.write_metrics(sample_sets(sets, prior, bpe, params, stage))
+    sets[SHOWCASE] = showcase_captions(stage.params.sample, sets[HELD_OUT])
+    sets[COMPOSITION] = read_description(stage.input("filter_pairs"))["held_out"]
+    return sets
+
+
+def counts(name: str, layout: SetLayout, bpe: Bpe, text_length: int) -> dict[str, int]:
+    captions, cut = len(layout.captions), bpe.batch(layout.captions, text_length)[1]
+    if cut:
+        warn(
+            f"{cut} of {captions} captions in {name} were cut to the prior's {text_length} tokens."
+        )
+    return {"captions": captions, "images": captions * layout.candidates, "captions_cut": cut}
 
 
 if __name__ == "__main__":

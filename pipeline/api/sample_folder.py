@@ -12,7 +12,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from pipeline.api.model import Sample
 from pipeline.core import files
-from pipeline.core.images import grid
+from pipeline.core.images import grid, write_png
 
 MANIFEST = "samples.jsonl"
 GRID = "grid.png"
@@ -65,6 +65,5 @@ def write_samples(folder: Path, ranked: Iterable[list[Sample]]) -> int:
                 shown += [sample.image for sample in samples[:columns]]
     if columns == 1:  # one image a caption would make a tall strip
         columns = min(len(shown), SINGLES_PER_ROW)
-    with files.atomic(folder / GRID) as partial:
-        grid(shown, columns).save(partial, "PNG")
+    write_png(folder / GRID, grid(shown, columns))
     return count

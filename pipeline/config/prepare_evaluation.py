@@ -7,8 +7,7 @@ from pydantic import AfterValidator, Field, field_validator
 
 from pipeline.config.base import Section
 
-HELD_OUT = "held_out"
-RESERVED = (HELD_OUT, "showcase", "composition")
+HELD_OUT, SHOWCASE, COMPOSITION = RESERVED = ("held_out", "showcase", "composition")
 
 
 def _plain(name: str) -> str:

@@ -1,10 +1,13 @@
 """Images cross module borders as uint8 tensors of shape (batch, 3, height, width)."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image
+
+from pipeline.core.files import atomic
 
 
 def to_tensor(images: Sequence[Image.Image]) -> torch.Tensor:
@@ -13,6 +16,11 @@ def to_tensor(images: Sequence[Image.Image]) -> torch.Tensor:
 
 def to_pil(images: torch.Tensor) -> list[Image.Image]:
     return [Image.fromarray(image) for image in images.permute(0, 2, 3, 1).cpu().numpy()]
+
+
+def write_png(path: Path, image: Image.Image) -> None:
+    with atomic(path) as partial:
+        image.save(partial, "PNG")
 
 
 def grid(images: Sequence[Image.Image], columns: int, min_cell: int = 64) -> Image.Image:

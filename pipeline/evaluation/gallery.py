@@ -1,80 +1,100 @@
 """The samples that the report shows, each beside its nearest training image."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from PIL import Image
 
-from pipeline.core.images import to_pil
+from pipeline.config.prepare_evaluation import COMPOSITION
+from pipeline.core.images import to_pil, write_png
+from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
-from pipeline.evaluation.scored_images import ScoredImages
+from pipeline.evaluation.scored_images import Pick, ScoredImages
+from pipeline.features.streams import reference_image
 from pipeline.filtering.splitting import comparable
-from pipeline.overlap.nearest import OverlapSearch
-from pipeline.runner.stage import Stage
+from pipeline.overlap.nearest import Matches
 from pipeline.sampling.store import Samples, best_first, read_scores, sampled_sets
 
 FOLDER = "gallery"
 SAMPLES_A_CAPTION = 4
 DRAWN_CAPTIONS, CHOSEN_CAPTIONS = 12, 48
 
+RealImages = dict[tuple[str, int], Image.Image]
+"""By set and row: the image that a caption was written for, which no model has seen."""
 
-def make_gallery(
-    references: Mapping[str, EvaluationSet],
-    contenders: ScoredImages,
-    finder: OverlapSearch,
-    scratch: Path,
-    stage: Stage,
-) -> dict[str, list[dict[str, Any]]]:
-    """Write the images, and return each set's captions with their files. All ranks call it."""
-    sampled, data = stage.input("sample"), stage.input("filter_pairs")
-    picks: list[tuple[Samples, int, int]] = []
+
+def pick_samples(sampled: Path, ranked: Path, scored_sets: Collection[str]) -> list[Pick]:
+    """The best few of each set's first captions, from the outputs of `sample` and `rerank`."""
+    picks: list[Pick] = []
     for name in sampled_sets(sampled):
-        shown = DRAWN_CAPTIONS if name in references else CHOSEN_CAPTIONS
-        best = best_first(read_scores(stage.input("rerank"), name)[:shown], SAMPLES_A_CAPTION)
+        shown = DRAWN_CAPTIONS if name in scored_sets else CHOSEN_CAPTIONS
+        best = best_first(read_scores(ranked, name)[:shown], SAMPLES_A_CAPTION)
         samples = Samples(sampled, name)
         picks += [(samples, row, int(one)) for row, kept in enumerate(best) for one in kept]
-    matches = finder.nearest(finder.queries(contenders.picked(picks), scratch / FOLDER))
-    if not stage.world.is_main:
+    return picks
+
+
+def real_images(
+    picks: Sequence[Pick], references: Mapping[str, EvaluationSet], test: Split, world: World
+) -> RealImages:
+    """All ranks call it, and the first gets the images."""
+    captions = {(samples.name, row): samples.captions[row] for samples, row, _ in picks}
+    composed = {key: comparable(text) for key, text in captions.items() if key[0] == COMPOSITION}
+    places = _first_places(composed.values(), test, world)
+    if not world.is_main:
         return {}
+    found = {key: test[places[text]].image() for key, text in composed.items() if text in places}
+    return found | {
+        (name, row): reference_image(references[name], references[name].caption_images[row])
+        for name, row in captions
+        if name in references
+    }
+
+
+def _first_places(captions: Iterable[str], pairs: Split, world: World) -> dict[str, int]:
+    """The first record with each caption, in one pass that the ranks divide."""
+    missing, places = set(captions), {}
+    for place in world.share(len(pairs)):
+        if not missing:
+            break
+        here = missing.intersection(map(comparable, pairs[place].captions))
+        places |= dict.fromkeys(here, place)
+        missing -= here
+    return {text: place for part in world.gather(places)[::-1] for text, place in part.items()}
+
+
+def write_gallery(
+    output: Path,
+    picks: Sequence[Pick],
+    images: ScoredImages,
+    matches: Matches,
+    train: Split,
+    real: RealImages,
+) -> dict[str, list[dict[str, Any]]]:
+    """Returns each set's captions with their files. `matches` has a row for each pick."""
 
     def save(image: Image.Image, name: str) -> str:
-        (stage.output / FOLDER).mkdir(exist_ok=True)
-        centre_crop(image, contenders.dvae.shape.image_size).save(stage.output / FOLDER / name)
+        write_png(output / FOLDER / name, centre_crop(image, images.dvae.shape.image_size))
         return f"{FOLDER}/{name}"
 
-    train = Split(data, "train")
     gallery: dict[str, list[dict[str, Any]]] = {}
     for number, pick in enumerate(picks):
         samples, row, _ = pick
         entries = gallery.setdefault(samples.name, [])
         if row == len(entries):
-            real = _real_image(samples, row, references, data)
-            file = real and save(real, f"{number}-real.png")
+            image = real.get((samples.name, row))
+            file = image and save(image, f"{number}-real.png")
             entries.append({"caption": samples.captions[row], "real": file, "samples": []})
         nearest = train[matches.rows[number]]
         entries[row]["samples"].append(
             {
-                "file": save(to_pil(contenders.decode([pick]).images)[0], f"{number}.png"),
+                "file": save(to_pil(images.decode([pick]).images)[0], f"{number}.png"),
                 "nearest": save(nearest.image(), f"{number}-nearest.png"),
                 "nearest_caption": nearest.captions[0],
                 "closeness": float(matches.closeness[number]),
             }
         )
     return gallery
-
-
-def _real_image(
-    samples: Samples, row: int, references: Mapping[str, EvaluationSet], data: Path
-) -> Image.Image | None:
-    """The image that the caption was written for, which no model has seen."""
-    if (images := references.get(samples.name)) is not None:
-        return Image.fromarray(images.pixels([images.caption_images[row]])[0].transpose(1, 2, 0))
-    if samples.name == "composition":
-        wanted = comparable(samples.captions[row])
-        for record in Split(data, "test"):
-            if wanted in map(comparable, record.captions):
-                return record.image()
-    return None

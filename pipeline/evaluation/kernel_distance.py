@@ -3,6 +3,8 @@
 import numpy as np
 import torch
 
+from pipeline.core.devices import float64_device
+
 BLOCK = 1000
 
 
@@ -22,7 +24,7 @@ def kernel_distance(
     estimates = []
     for rows in zip(*(np.array_split(rng.permutation(n), blocks) for n in sizes), strict=True):
         x, y = (
-            torch.from_numpy(features[own[:BLOCK]]).to(device, torch.float64)
+            torch.from_numpy(features[own[:BLOCK]]).to(float64_device(device), torch.float64)
             for features, own in zip((sample, reference), rows, strict=True)
         )
         estimates.append(_mean_kernel(x, x) + _mean_kernel(y, y) - 2 * _mean_kernel(x, y))

@@ -4,71 +4,81 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from pipeline.config.evaluate import SAMPLES
 from pipeline.core import files
+from pipeline.core.tables import write_frame
 
 RESULTS, TABLE = "results.json", "scores.csv"
 KIND, VERSION = "evaluation", 1
-BY_RADIUS = (
-    "fid",
-    "fid_without_overlap",
-    "fid_random_removal",
-    "fid_given_statistics",
-    "is",
-    "kid",
-)
+GIVEN = "fid_given_statistics"
+BY_RADIUS = ("fid", "fid_without_overlap", "fid_random_removal", GIVEN, "is", "kid")
 OF_OTHERS = ("fid", "is", "kid")
-
-Row = dict[str, Any]
 
 
 def write_results(folder: Path, results: Mapping[str, Any]) -> None:
     files.write_versioned(folder / RESULTS, KIND, VERSION, results)
-    files.write_csv(folder / TABLE, results["rows"])
+    write_frame(folder / TABLE, score_table(results))
 
 
 def read_results(folder: Path) -> dict[str, Any]:
     return files.read_versioned(folder / RESULTS, KIND, VERSION)
 
 
-def blur_rows(results: Mapping[str, Any], name: str, model: str) -> list[Row]:
+def score_table(results: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each set, model, radius and, for the samples, number of candidates."""
+    return pd.DataFrame(results["rows"]).astype({"candidates": "Int64"})
+
+
+def models_of(table: pd.DataFrame, name: str) -> list[str]:
+    return list(table.loc[table["set"] == name, "model"].unique())
+
+
+def by_radius(table: pd.DataFrame, name: str, model: str) -> pd.DataFrame:
     """One model's figures at each radius; for the samples, as the best of all candidates."""
-    rows = (row for row in results["rows"] if (row["set"], row["model"]) == (name, model))
-    final = (row for row in rows if row["candidates"] in (None, results["candidates"]))
-    return sorted(final, key=lambda row: row["radius"])
+    rows = table[(table["set"] == name) & (table["model"] == model)]
+    if model == SAMPLES:
+        rows = rows[rows["candidates"] == rows["candidates"].max()]
+    return _sorted(rows, "radius")
 
 
-def candidate_rows(results: Mapping[str, Any], name: str) -> list[Row]:
+def by_candidates(table: pd.DataFrame, name: str) -> pd.DataFrame:
     """The samples' figures at the smallest radius, as the best of more and more candidates."""
-    wanted = name, SAMPLES, results["radii"][0]
-    rows = (row for row in results["rows"] if (row["set"], row["model"], row["radius"]) == wanted)
-    return sorted(rows, key=lambda row: row["candidates"])
+    rows = table[(table["set"] == name) & (table["model"] == SAMPLES)]
+    return _sorted(rows[rows["radius"] == rows["radius"].min()], "candidates")
 
 
-def models_of(results: Mapping[str, Any], name: str) -> list[str]:
-    return list(dict.fromkeys(row["model"] for row in results["rows"] if row["set"] == name))
+def _sorted(rows: pd.DataFrame, key: str) -> pd.DataFrame:
+    """Columns that the first rows lack, such as the intervals, go to the right."""
+    rows = rows.sort_values(key, ignore_index=True)
+    if GIVEN in rows and rows[GIVEN].isna().all():  # another set's
+        rows = rows.drop(columns=GIVEN)
+    return rows[rows.notna().idxmax().sort_values(kind="stable").index]
 
 
 def metrics_of(results: Mapping[str, Any]) -> dict[str, Any]:
     """Each name carries the model behind it, so that two extractors' figures never share one."""
 
-    def named(rows: list[Row], figures: Iterable[str]) -> dict[str, Any]:
-        by_radius = {
-            f"{figure}_{results['features']}": {
-                f"blur_{r['radius']:g}": r[figure] for r in rows if figure in r
-            }
+    def named(rows: pd.DataFrame, figures: Iterable[str]) -> dict[str, Any]:
+        rows = rows.set_index(rows["radius"].map("blur_{:g}".format))
+        first = rows.iloc[0].dropna()
+        found = {
+            f"{figure}_{results['features']}": rows[figure].dropna().to_dict()
             for figure in figures
-            if rows[0].get(figure) is not None
+            if figure in first
         }
-        score = rows[0].get("clip_score")
-        return by_radius | ({} if score is None else {f"clip_score_{results['clip']}": score})
+        if "clip_score" in first:
+            found[f"clip_score_{results['clip']}"] = float(first["clip_score"])
+        return found
 
-    metrics: dict[str, Any] = {}
-    for name, about in results["sets"].items():
-        metrics[name] = named(blur_rows(results, name, SAMPLES), BY_RADIUS)
-        metrics[name]["copies_share"] = about["copies"] / about["captions"]
-        others = [model for model in models_of(results, name) if model != SAMPLES]
-        metrics[name]["beside"] = {
-            model: named(blur_rows(results, name, model)[:1], OF_OTHERS) for model in others
+    table, metrics = score_table(results), {}
+    for name, counts in results["sets"].items():
+        others = [model for model in models_of(table, name) if model != SAMPLES]
+        metrics[name] = named(by_radius(table, name, SAMPLES), BY_RADIUS) | {
+            "copies_share": counts["copies"] / counts["captions"],
+            # Its baseline: what the same search flags among real images that no model saw.
+            "copies_share_of_references": counts["overlap"] / counts["references"],
+            "beside": {m: named(by_radius(table, name, m).head(1), OF_OTHERS) for m in others},
         }
     return metrics

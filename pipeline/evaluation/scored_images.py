@@ -13,24 +13,26 @@ from pipeline.features.streams import Chunk, ImageBatch, row_chunks, split_batch
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.sampling.store import Samples
 
+Pick = tuple[Samples, int, int]
+"""A set, one of its captions, and one of that caption's candidates."""
+
 
 @dataclass(frozen=True)
 class ScoredImages:
     dvae: DiscreteVAE
     batch_size: int
 
-    def _shards(self, count: int, read: Callable[[range], ImageBatch]) -> list[Chunk]:
+    def _chunks(self, count: int, read: Callable[[range], ImageBatch]) -> list[Chunk]:
         return row_chunks(count, read, self.batch_size)
 
-    def decode(self, picks: Sequence[tuple[Samples, int, int]]) -> ImageBatch:
-        """Each pick is a set, one of its captions, and one of that caption's candidates."""
+    def decode(self, picks: Sequence[Pick]) -> ImageBatch:
         codes = torch.stack([samples.codes(row)[candidate] for samples, row, candidate in picks])
         return ImageBatch(
             self.dvae.decode(codes), [samples.captions[row] for samples, row, _ in picks]
         )
 
-    def picked(self, picks: Sequence[tuple[Samples, int, int]]) -> list[Chunk]:
-        return self._shards(len(picks), lambda rows: self.decode(picks[rows.start : rows.stop]))
+    def picked(self, picks: Sequence[Pick]) -> list[Chunk]:
+        return self._chunks(len(picks), lambda rows: self.decode(picks[rows.start : rows.stop]))
 
     def best_of(self, samples: Samples, scores: np.ndarray, candidates: int) -> list[Chunk]:
         """For each caption, the best of the first `candidates` that were drawn."""
@@ -42,9 +44,9 @@ class ScoredImages:
             images = torch.from_numpy(references.pixels(rows))
             return ImageBatch(self.dvae.decode(self.dvae.encode(images)))
 
-        return self._shards(len(references), read)
+        return self._chunks(len(references), read)
 
     def real(self, pairs: Split, count: int, seed: int) -> list[Chunk]:
         chosen = generator(seed, "real").choice(len(pairs), min(count, len(pairs)), replace=False)
         size = self.dvae.shape.image_size
-        return self._shards(len(chosen), lambda rows: split_batch(pairs, chosen[rows], size))
+        return self._chunks(len(chosen), lambda rows: split_batch(pairs, chosen[rows], size))

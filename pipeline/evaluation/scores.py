@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from pipeline.core.errors import warn
 from pipeline.core.seeds import generator
 from pipeline.evaluation.inception_score import inception_score
 from pipeline.evaluation.kernel_distance import kernel_distance
@@ -127,11 +126,6 @@ def overlap_warnings(name: str, flagged: int, references: int) -> list[str]:
         f"{name}: {flagged} of the {references} reference images match a training image, which "
         "leaves too few for an FID without them."
     ]
-
-
-def announce(warnings: Sequence[str]) -> None:
-    for message in warnings:
-        warn(message)
 
 
 Protocol = ImageMetrics

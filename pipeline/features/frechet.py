@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from pipeline.core import files
+from pipeline.core.devices import float64_device
 from pipeline.core.errors import TesseraError
 
 BATCH = 2048
@@ -39,7 +40,7 @@ class Gaussian:
 def fit(features: np.ndarray, device: torch.device, rows: np.ndarray | None = None) -> Gaussian:
     """Batch by batch, with the unbiased covariance. `rows` may repeat."""
     rows = np.arange(len(features)) if rows is None else rows
-    count, dimensions = len(rows), features.shape[1]
+    count, dimensions, device = len(rows), features.shape[1], float64_device(device)
 
     def batch(start: int) -> torch.Tensor:
         return torch.from_numpy(features[rows[start : start + BATCH]]).to(device, torch.float64)
@@ -90,6 +91,7 @@ def read_statistics(path: Path, device: torch.device) -> Gaussian:
             f"{path} does not hold pytorch-fid's statistics: a finite vector `mu` and its square "
             "matrix `sigma`. `python -m pytorch_fid --save-stats FOLDER FILE.npz` writes them."
         ) from None
+    device = float64_device(device)
     return Gaussian(torch.from_numpy(mean).to(device), torch.from_numpy(covariance).to(device))
 
 

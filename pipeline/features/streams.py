@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import torch
+from PIL import Image
 
 from pipeline.core.images import to_tensor
 from pipeline.data.augment import centre_crop
@@ -44,6 +45,10 @@ def row_chunks(
     return [chunk(range(count)[at : at + chunk_images]) for at in range(0, count, chunk_images)]
 
 
+def reference_image(references: EvaluationSet, row: int) -> Image.Image:
+    return Image.fromarray(references.pixels([row])[0].transpose(1, 2, 0))
+
+
 def reference_chunks(references: EvaluationSet, batch_size: int) -> list[Chunk]:
     def read(rows: range) -> ImageBatch:
         return ImageBatch(torch.from_numpy(references.pixels(rows)))
@@ -55,6 +60,12 @@ def split_batch(pairs: Split, rows: Iterable[int], size: int) -> ImageBatch:
     records = [pairs[int(row)] for row in rows]
     images = to_tensor([centre_crop(record.image(), size) for record in records])
     return ImageBatch(images, [record.captions[0] for record in records])
+
+
+def split_chunks(pairs: Split, size: int, batch_size: int, chunk_images: int) -> list[Chunk]:
+    return row_chunks(
+        len(pairs), lambda rows: split_batch(pairs, rows, size), batch_size, chunk_images
+    )
 
 
 def source_chunks(

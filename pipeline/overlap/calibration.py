@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from pipeline.config.find_overlap import FindOverlapParams
+from pipeline.config.prepare_evaluation import HELD_OUT
 from pipeline.core.images import to_tensor
 from pipeline.core.seeds import generator
 from pipeline.data.augment import centre_crop
@@ -38,6 +39,17 @@ class Calibration:
             f"the overlap search finds only {self.planted_found:.0%} of planted copies. Lower the "
             "threshold if you set it; else train the embedder longer or align more candidates."
         ]
+
+
+def zero_shot_warnings(name: str, flagged: int, images: int) -> list[str]:
+    """The test split may repeat the training data. A set that the user added should not."""
+    if name == HELD_OUT or 2 * flagged <= images:
+        return []
+    return [
+        f"{name}: {flagged} of its {images} images match a training image, so its scores are not "
+        f"zero-shot. Look at outputs/find_overlap/pairs.html, and keep the images of "
+        f"prepare_evaluation.sets.{name} out of data.source."
+    ]
 
 
 def planted_rows(images: int, count: int, seed: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import matplotlib
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -30,10 +31,10 @@ STYLE = {
 @dataclass(frozen=True)
 class Line:
     label: str
-    points: Sequence[tuple[float, float]]
+    points: Sequence[Sequence[float]]
     colour: int
     style: str = "-"
-    intervals: Sequence[tuple[float, float, float]] = ()
+    intervals: Sequence[Sequence[float]] = ()
     """Each is an x, a low and a high."""
 
 
@@ -41,6 +42,11 @@ class Line:
 class Chart:
     title: str
     uri: str
+
+
+def points(table: pd.DataFrame, *columns: str) -> list[list[float]]:
+    """The rows that have a value in each of these columns, which the table itself may lack."""
+    return table.reindex(columns=list(columns)).dropna().to_numpy(float).tolist()
 
 
 def draw(
@@ -55,10 +61,10 @@ def draw(
         figure = Figure((WIDTH, height))
         axes = figure.add_axes((0.15, (legend + 0.5) / height, 0.81, (PLOT_HEIGHT - 0.8) / height))
         for line in lines:
-            points = line.points[:: -(-len(line.points) // MAX_POINTS)]
+            shown = line.points[:: -(-len(line.points) // MAX_POINTS)]
             colour = COLOURS[line.colour % len(COLOURS)]
-            marker = "." if len(points) <= MAX_MARKED_POINTS else None
-            x, y = zip(*points, strict=True)
+            marker = "." if len(shown) <= MAX_MARKED_POINTS else None
+            x, y = zip(*shown, strict=True)
             axes.plot(x, y, ls=line.style, color=colour, marker=marker, lw=1.3, label=line.label)
             for at, low, high in line.intervals:
                 axes.plot([at, at], [low, high], color=colour, marker="_", lw=1)

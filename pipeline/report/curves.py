@@ -1,10 +1,11 @@
 """The trainers' curves, from metrics/<stage>_curve.csv and metrics/<stage>_validation.csv."""
 
-import csv
 from pathlib import Path
 
+import pandas as pd
+
 from pipeline.core.errors import TesseraError
-from pipeline.report.charts import Chart, Line, draw
+from pipeline.report.charts import Chart, Line, draw, points
 
 CURVES = (
     ("train_dvae", "dVAE: loss", ("loss", "reconstruction")),
@@ -23,13 +24,13 @@ CURVES = (
 )
 
 
-def _points(metrics: Path, stage: str, column: str) -> list[tuple[float, float]]:
+def _points(metrics: Path, stage: str, column: str) -> list[list[float]]:
     path = metrics / f"{stage}_{'validation' if column.startswith('val_') else 'curve'}.csv"
     try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            rows = [row for row in csv.DictReader(file) if row.get(column)]
-        return [(float(row["step"]), float(row[column])) for row in rows]
-    except (FileNotFoundError, KeyError, ValueError):
+        return points(pd.read_csv(path, float_precision="round_trip"), "step", column)
+    except pd.errors.EmptyDataError:  # the stage took no step
+        return []
+    except (FileNotFoundError, ValueError):
         raise TesseraError(f"{path} is missing or damaged. Run `dvc repro {stage}`.") from None
 
 

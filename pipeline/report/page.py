@@ -1,13 +1,16 @@
 """The report: one page that needs no other file."""
 
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 from PIL import Image
 
 from pipeline.config.evaluate import INCEPTION
+from pipeline.config.prepare_evaluation import COMPOSITION, SHOWCASE
 from pipeline.core import files
 from pipeline.data.shards import read_description
-from pipeline.evaluation.results import blur_rows, models_of, read_results
+from pipeline.evaluation.results import by_radius, models_of, read_results, score_table
 from pipeline.report.curves import curve_charts
 from pipeline.report.html import image_uri, render
 from pipeline.report.score_charts import score_charts
@@ -129,7 +132,7 @@ From {{ source.name }} they kept {{ source.kept|number }} of {{ source.read|numb
 {% if data.credits %}<p class="quiet">Credits: {{ data.credits|join("; ") }}.</p>{% endif %}
 """
 COLUMNS = ("images", "fid", "fid_without_overlap", "fid_random_removal", "is", "kid", "clip_score")
-FIRST_GALLERIES = ("showcase", "composition")
+FIRST_GALLERIES = (SHOWCASE, COMPOSITION)
 
 
 def _picture(path: Path, lossless: bool = False) -> str:
@@ -137,13 +140,19 @@ def _picture(path: Path, lossless: bool = False) -> str:
         return image_uri(image.convert("RGB"), lossless)
 
 
+def _first_row(table: pd.DataFrame) -> dict[str, Any]:
+    """Without the figures that it lacks."""
+    return table.head(1).dropna(axis="columns").to_dict("records")[0]
+
+
 def report_page(data: Path, dvae: Path, evaluation: Path, metrics: Path) -> bytes:
     """The first three are outputs of `filter_pairs`, `train_dvae` and `evaluate`."""
     results, description = read_results(evaluation), read_description(data)
+    table = score_table(results)
     scores = [
         (
             name,
-            [blur_rows(results, name, model)[0] for model in models_of(results, name)],
+            [_first_row(by_radius(table, name, model)) for model in models_of(table, name)],
             score_charts(results, name),
         )
         for name in results["sets"]

@@ -3,19 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from pipeline.config.evaluate import SAMPLES
-from pipeline.evaluation.results import Row, blur_rows, candidate_rows, models_of
-from pipeline.report.charts import UNLISTED, Chart, Line, draw
+from pipeline.evaluation.results import by_candidates, by_radius, models_of, score_table
+from pipeline.report.charts import UNLISTED, Chart, Line, draw, points
 
 
-def _line(label: str, rows: list[Row], x: str, y: str, colour: int, style: str = "-") -> Line:
-    points = [(row[x], row[y]) for row in rows if row.get(y) is not None]
-    bounded = [row for row in rows if f"{y}_low" in row]
-    intervals = [(row[x], row[f"{y}_low"], row[f"{y}_high"]) for row in bounded]
-    return Line(label, points, colour, style, intervals)
+def _line(label: str, rows: pd.DataFrame, x: str, y: str, colour: int, style: str = "-") -> Line:
+    return Line(label, points(rows, x, y), colour, style, points(rows, x, f"{y}_low", f"{y}_high"))
 
 
-def _lines(models: Mapping[str, list[Row]], x: str, y: str) -> list[Line]:
+def _lines(models: Mapping[str, pd.DataFrame], x: str, y: str) -> list[Line]:
     lines = []
     for colour, (model, rows) in enumerate(models.items()):
         lines.append(_line(model, rows, x, y, colour))
@@ -27,18 +26,19 @@ def _lines(models: Mapping[str, list[Row]], x: str, y: str) -> list[Line]:
 
 
 def score_charts(results: Mapping[str, Any], name: str) -> list[Chart]:
+    table = score_table(results)
     titles = {
         figure: f"{figure.upper()} ({results['features']})" for figure in ("fid", "is", "kid")
     }
-    models = {model: blur_rows(results, name, model) for model in models_of(results, name)}
+    models = {model: by_radius(table, name, model) for model in models_of(table, name)}
     charts = [
         draw(title, "blur radius (pixels)", _lines(models, "radius", figure), results["radii"])
         for figure, title in titles.items()
     ]
-    rows = candidate_rows(results, name)
-    sizes = [row["candidates"] for row in rows]
+    rows = by_candidates(table, name)
+    counts = rows["candidates"].tolist()
     del titles["kid"]
     for figure, title in (titles | {"clip_score": f"CLIP score ({results['clip']})"}).items():
         lines = _lines({SAMPLES: rows}, "candidates", figure)
-        charts.append(draw(title, "candidates for each caption, N", lines, sizes, log=True))
+        charts.append(draw(title, "candidates for each caption, N", lines, counts, log=True))
     return [chart for chart in charts if chart]

@@ -5,10 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from PIL import Image
 
+from pipeline.core.images import grid, to_pil
 from pipeline.models.clip.reranker import Reranker
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.numerics.precision import autocast
+from pipeline.sampling.store import Samples
+
+SHEET_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,11 @@ class CandidateScorer:
         with autocast(self.reranker.device, self.dtype):
             return self.reranker.embed_images(images)
 
-    def decode(self, codes: torch.Tensor) -> torch.Tensor:
-        """The images that are shown and saved, in full precision."""
-        return torch.cat([self.dvae.decode(part).cpu() for part in codes.split(self.batch_size)])
+    def contact_sheet(self, samples: Samples, best: np.ndarray) -> Image.Image:
+        """A row of the `best` candidates for each of the first captions, in full precision."""
+        rows = [samples.codes(row)[kept.tolist()] for row, kept in enumerate(best[:SHEET_ROWS])]
+        images = [self.dvae.decode(part).cpu() for part in torch.cat(rows).split(self.batch_size)]
+        return grid(to_pil(torch.cat(images)), best.shape[1])
 
 
 def candidate_counts(candidates: int) -> list[int]:
@@ -41,9 +48,7 @@ def candidate_counts(candidates: int) -> list[int]:
     return sorted({1 << power for power in range(candidates.bit_length())} | {candidates})
 
 
-def best_score_by_size(scores: np.ndarray) -> list[dict[str, float]]:
+def best_scores(scores: np.ndarray) -> dict[int, float]:
     """The mean score of the best among the first N candidates, for growing N."""
-    return [
-        {"candidates": size, "best_score": float(scores[:, :size].max(axis=1).mean())}
-        for size in candidate_counts(scores.shape[1])
-    ]
+    counts = candidate_counts(scores.shape[1])
+    return {count: float(scores[:, :count].max(axis=1).mean()) for count in counts}

@@ -40,6 +40,10 @@ def shard_path(root: Path, set_name: str, shard: int) -> Path:
     return root / set_name / f"codes-{shard:05d}.npy"
 
 
+def write_codes(path: Path, codes: torch.Tensor, codebook_size: int) -> None:
+    write_array(path, codes.numpy().astype(np.min_scalar_type(codebook_size - 1)))
+
+
 def write_set_names(root: Path, names: Sequence[str]) -> None:
     files.write_versioned(root / SETS, "sample-sets", VERSION, {"sets": list(names)})
 

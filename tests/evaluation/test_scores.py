@@ -7,7 +7,7 @@ from torchmetrics.image.kid import poly_mmd
 
 from pipeline.evaluation import kernel_distance as kid
 from pipeline.evaluation.inception_score import inception_score
-from pipeline.evaluation.scores import ImageMetrics
+from pipeline.evaluation.scores import ImageMetrics, Reference
 from pipeline.features.blur import blur
 
 CPU = torch.device("cpu")
@@ -68,12 +68,26 @@ def test_a_random_removal_of_the_same_size_stands_beside_the_overlaps():
     assert PROTOCOL.score(made, PROTOCOL.reference(real, range(199)))["fid_without_overlap"] is None
 
 
-def test_the_interval_is_as_wide_as_fresh_samples_vary():
-    reference = PROTOCOL.reference(normal(0, 1000))
-    fresh = [PROTOCOL.score(normal(seed, 200, 0.5), reference)["fid"] for seed in range(1, 61)]
-    figures = PROTOCOL.score(normal(1, 200, 0.5), reference, resamples=100)
-    assert figures["fid_low"] < figures["fid"] < figures["fid_high"]
-    assert figures["fid_high"] - figures["fid_low"] == pytest.approx(3.92 * np.std(fresh), rel=0.3)
+def test_the_interval_is_as_wide_as_95_percent_of_fresh_samples_vary():
+    metrics = ImageMetrics(None, 10, 0, CPU)
+    reference = Reference(metrics.reference(normal(0, 1000)).gaussians)
+    fresh = [metrics.score(normal(seed, 200, 0.5), reference)["fid"] for seed in range(1, 1501)]
+    widths = []
+    for seed in range(1, 11):
+        figures = metrics.score(normal(seed, 200, 0.5), reference, resamples=400)
+        assert figures["fid_low"] < figures["fid"] < figures["fid_high"]
+        widths.append(figures["fid_high"] - figures["fid_low"])
+    assert np.mean(widths) / np.std(fresh) == pytest.approx(3.92, abs=0.3)  # 90% would be 3.29
+
+
+def test_the_interval_of_a_mean_is_1_96_standard_errors_either_side():
+    cosines = np.random.default_rng(0).normal(0.5, 0.05, 400)
+    figures = PROTOCOL.clip_score(cosines, resamples=10_000)
+    error = 100 * cosines.std() / 400**0.5
+    ends = [
+        (figures[f"clip_score_{end}"] - 100 * cosines.mean()) / error for end in ("low", "high")
+    ]
+    assert ends == pytest.approx([-1.96, 1.96], abs=0.08)  # 90% would be 1.64, and 99% 2.58
 
 
 def test_the_clip_score_skips_images_without_a_caption_and_floors_at_zero():

@@ -9,7 +9,13 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.files import read_json
 from pipeline.core.images import to_pil
 from pipeline.data.evaluation_sets import EvaluationSet
-from pipeline.evaluation.results import blur_rows, candidate_rows, models_of, read_results
+from pipeline.evaluation.results import (
+    by_candidates,
+    by_radius,
+    models_of,
+    read_results,
+    score_table,
+)
 from pipeline.features.extractors import load_extractor
 from pipeline.features.frechet import fit, frechet_distance
 from pipeline.models.dvae.store import load_dvae
@@ -28,7 +34,8 @@ def test_the_sweep_scores_each_captions_best_of_the_first_n(smoke):
     pixels = EvaluationSet(outputs / "prepare_evaluation", "held_out").pixels(range(24))
     real = fit(extractor(torch.from_numpy(pixels) / 255).numpy(), CPU)
     scores = read_scores(outputs / "rerank", "held_out")
-    rows = candidate_rows(read_results(outputs / "evaluate"), "held_out")
+    rows = by_candidates(score_table(read_results(outputs / "evaluate")), "held_out")
+    rows = rows.to_dict("records")
     assert [row["candidates"] for row in rows] == [1, 2, 4]
     for row in rows:
         first = scores[:, : row["candidates"]]
@@ -39,6 +46,8 @@ def test_the_sweep_scores_each_captions_best_of_the_first_n(smoke):
     metrics = read_json(smoke() / "metrics/evaluate.json")["held_out"]
     assert metrics["fid_resnet18_a1_in1k_32px"]["blur_0"] == pytest.approx(rows[-1]["fid"], 1e-5)
     assert set(metrics["beside"]) == {"real", "reconstructions"}
+    flagged = read_json(smoke() / "metrics/find_overlap.json")["held_out"]["share"]
+    assert metrics["copies_share_of_references"] == flagged > 0
 
 
 def test_a_named_set_takes_baselines_and_statistics(ready_for, smoke, tmp_path):
@@ -63,15 +72,14 @@ def test_a_named_set_takes_baselines_and_statistics(ready_for, smoke, tmp_path):
     write_folder(tmp_path / "other", to_pil(torch.from_numpy(pixels)))
     run_stage(root, "evaluate")
 
-    found = read_results(root / "outputs/evaluate")
+    found = score_table(read_results(root / "outputs/evaluate"))
     assert models_of(found, "discs") == ["samples", "reconstructions", "itself", "real"]
     for name, model in ("discs", "itself"), ("held_out", "other"):  # both sides are treated alike
-        assert [row["fid"] for row in blur_rows(found, name, model)] == pytest.approx(
-            [0, 0], abs=1e-3
-        )
-    assert blur_rows(found, "discs", "itself")[0]["clip_score"] is not None
-    assert blur_rows(found, "held_out", "other")[0]["clip_score"] is None
-    sharp = blur_rows(found, "held_out", "samples")[0]
+        assert by_radius(found, name, model)["fid"].tolist() == pytest.approx([0, 0], abs=1e-3)
+    assert by_radius(found, "discs", "itself")["clip_score"].notna()[0]
+    assert by_radius(found, "held_out", "other")["clip_score"].isna().all()
+    assert "fid_given_statistics" not in by_radius(found, "discs", "samples")
+    sharp = by_radius(found, "held_out", "samples").iloc[0]
     assert sharp["fid_given_statistics"] == pytest.approx(sharp["fid"], rel=1e-6)
     assert np.load(root / "outputs/evaluate/discs/samples.npz")["sigma"].shape == (512, 512)
 

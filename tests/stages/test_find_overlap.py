@@ -5,8 +5,9 @@ import pytest
 from PIL import ImageOps
 
 from pipeline.data.shards import Split
-from pipeline.evaluation import overlap_sets
-from pipeline.evaluation.overlap_sets import read_overlap
+from pipeline.features import streams
+from pipeline.overlap.calibration import zero_shot_warnings
+from pipeline.overlap.store import read_overlap
 from pipeline.training.matcher import MatcherTrainer
 from tests.evaluation.photos import photo, write_folder
 from tests.projects import edit_params, run_stage
@@ -56,5 +57,16 @@ def test_it_repeats_and_a_new_threshold_trains_and_embeds_nothing(ready_for, smo
     edit_params(root, {"find_overlap.threshold": tenth})
     shutil.rmtree(root / "outputs/find_overlap")
     monkeypatch.delattr(MatcherTrainer, "loss")
-    monkeypatch.delattr(overlap_sets, "split_batch")
+    monkeypatch.delattr(streams, "split_batch")
     assert run_stage(root, "find_overlap")["held_out"]["overlap"] == 10
+
+
+def test_an_added_set_that_was_mostly_trained_on_is_warned_of(ready_for, smoke, tmp_path, capsys):
+    train = Split(smoke("filter_pairs") / "outputs/filter_pairs", "train")
+    images = [photo(0), train[5].image(), train[50].image()]
+    given = {"coco": {"source": write_folder(tmp_path, images, captioned=True)}}
+    root = ready_for("find_overlap", {"prepare_evaluation.sets": given})
+    run_stage(root, "prepare_evaluation")
+    run_stage(root, "find_overlap")
+    assert "coco: 2 of its 3 images match a training image" in capsys.readouterr().err
+    assert zero_shot_warnings("coco", 2, 4) == zero_shot_warnings("held_out", 4, 4) == []

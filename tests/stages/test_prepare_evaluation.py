@@ -5,7 +5,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.data import evaluation_sets as sets
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
-from pipeline.evaluation.preparation import draw_captions
+from pipeline.evaluation.reference_images import draw_captions
 from tests.evaluation.photos import photo, write_folder
 from tests.projects import run_stage
 

@@ -3,7 +3,7 @@ import torch
 
 from pipeline.core.errors import TesseraError
 from pipeline.data.evaluation_sets import EvaluationSet
-from pipeline.evaluation.references import read_references
+from pipeline.evaluation.reference_features import read_references
 from pipeline.features.blur import blur
 from pipeline.features.extractors import load_extractor
 

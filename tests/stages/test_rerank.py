@@ -10,7 +10,7 @@ from pipeline.core.files import read_json, write_json
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
 from pipeline.sampling import store
-from pipeline.sampling.reranking import CandidateScorer, best_score_by_size
+from pipeline.sampling.reranking import CandidateScorer, best_scores
 from tests.projects import run_stage
 from tests.sampling.outputs import results, run_on_ranks
 
@@ -37,9 +37,8 @@ def test_every_score_is_kept_and_the_best_come_first(smoke):
         assert round(sheet.height / sheet.width, 1) == 3 / 2
 
 
-def test_the_sweep_takes_the_best_of_the_first_n():
-    sweep = best_score_by_size(np.array([[1.0, 3.0, 2.0], [1.0, 0.0, 5.0]]))
-    assert [tuple(row.values()) for row in sweep] == [(1, 1.0), (2, 2.0), (3, 4.0)]
+def test_the_best_is_of_the_first_n():
+    assert best_scores(np.array([[1.0, 3.0, 2.0], [1.0, 0.0, 5.0]])) == {1: 1, 2: 2, 3: 4}
 
 
 def test_a_crash_keeps_finished_shards(smoke, ready_for, monkeypatch):

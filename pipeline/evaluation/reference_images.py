@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.config.prepare_evaluation import HELD_OUT, ExternalSet, PrepareEvaluationParams
+from pipeline.config.prepare_evaluation import HELD_OUT, ExternalSet
 from pipeline.core.arrays import write_array
 from pipeline.core.errors import TesseraError
 from pipeline.core.progress import progress
@@ -29,14 +29,14 @@ def draw_captions(
     return [pairs[index] for index in rng.permutation(len(pairs))[:count]]
 
 
-def _held_out(test: Split, count: int | None, seed: int) -> Iterator[Picture]:
+def held_out_pictures(test: Split, count: int | None, seed: int) -> Iterator[Picture]:
     count = min(count or len(test), len(test))
     for index in np.sort(generator(seed, "references").choice(len(test), count, replace=False)):
         record = test[int(index)]
         yield Picture(record.name, record.captions, record.image())
 
 
-def _external(name: str, given: ExternalSet) -> Iterator[Picture]:
+def external_pictures(name: str, given: ExternalSet) -> Iterator[Picture]:
     """Unfiltered, as published figures have it."""
     source = open_images(given.source, f"prepare_evaluation.sets.{name}.source", given.test_classes)
     unreadable: list[str] = []
@@ -44,9 +44,10 @@ def _external(name: str, given: ExternalSet) -> Iterator[Picture]:
     warn_of_unreadable(given.source, unreadable)
 
 
-def _store_images(
+def store_images(
     folder: Path, name: str, pictures: Iterable[Picture], size: int
 ) -> tuple[list[str], list[tuple[int, str]]]:
+    """Returns the images' names, and every caption after the index of its image."""
     names: list[str] = []
     pairs: list[tuple[int, str]] = []
 
@@ -61,28 +62,14 @@ def _store_images(
     return names, pairs
 
 
-def prepare_sets(
-    folder: Path, test: Split, params: PrepareEvaluationParams, size: int, seed: int
-) -> dict[str, dict[str, int]]:
-    """Write every set, and return how many images and captions each has."""
-    plans = {HELD_OUT: (_held_out(test, params.images, seed), params.captions, False)}
-    for name, given in params.sets.items():
-        plans[name] = (_external(name, given), given.captions, given.unique_captions)
-    counts = {}
-    for name, (pictures, count, unique) in plans.items():
-        names, pairs = _store_images(folder, name, pictures, size)
-        pairs = draw_captions(pairs, count, unique, generator(seed, "captions", name))
-        if min(len(names), len(pairs)) < 2:
-            fix = (
-                "Give filter_pairs a larger test split, or more data."
-                if name == HELD_OUT
-                else f"Check prepare_evaluation.sets.{name}.source."
-            )
-            raise TesseraError(
-                f"the evaluation set {name} has {len(names)} images and {len(pairs)} captions, "
-                f"and needs 2 of each. {fix}"
-            )
-        sets.write_set(folder, name, names, pairs)
-        counts[name] = {"images": len(names), "captions": len(pairs)}
-    sets.write_set_names(folder, list(plans))
-    return counts
+def check_size(name: str, images: int, captions: int) -> None:
+    if min(images, captions) < 2:
+        fix = (
+            "Give filter_pairs a larger test split, or more data."
+            if name == HELD_OUT
+            else f"Check prepare_evaluation.sets.{name}.source."
+        )
+        raise TesseraError(
+            f"the evaluation set {name} has {images} images and {captions} captions, "
+            f"and needs 2 of each. {fix}"
+        )
