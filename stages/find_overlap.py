@@ -1,6 +1,7 @@
 """Find each evaluation image's nearest training image, and flag the copies (section 3.2)."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from pipeline.report.pairs import pairs_page
 from pipeline.runner.stage import Stage, output_fingerprint, run
 from pipeline.training.loop import train
 from pipeline.training.matcher import MatcherTrainer, split_pools
+from pipeline.training.validation.matcher import validate_matcher
 
 INDEX_CHUNK_IMAGES = 4096
 # The matcher and the training images' embeddings outlast a change of these keys, or of the sets.
@@ -32,7 +34,7 @@ ANY_SETS = {"outputs/prepare_evaluation": None}
 def main(stage: Stage) -> None:
     params, seed = stage.params.find_overlap, stage.params.seed
     pairs, size = Split(stage.input("filter_pairs"), "train"), stage.params.data.image_size
-    train_matcher(stage)
+    metrics = train_matcher(stage)
     search, kept = index_training_images(stage, pairs)
     planted = kept / f"planted-{params.planted_copies}"
     calibration = calibrate(search, lambda row: pairs[row].image(), params, size, seed, planted)
@@ -49,7 +51,7 @@ def main(stage: Stage) -> None:
     about = params.model_dump(include=store.STORED_KEYS)
     store.write_overlap(stage.output, about | asdict(calibration) | {"flagged": flagged})
     write_pairs(stage, pairs, matches, calibration.threshold)
-    metrics: dict[str, Any] = asdict(calibration)
+    metrics |= asdict(calibration)
     warnings = calibration.warnings(params.miss_rate)
     for name, rows in flagged.items():
         images = len(matches[name].rows)
@@ -60,25 +62,29 @@ def main(stage: Stage) -> None:
     stage.write_metrics(metrics)
 
 
-def train_matcher(stage: Stage) -> None:
+def train_matcher(stage: Stage) -> dict[str, Any]:
+    """Returns the training's metrics."""
     params, seed = stage.params.find_overlap, stage.params.seed
     if params.embedder != CONTRASTIVE:  # DVC expects the curves all the same
         stage.write_table("curve", [{"step": 0, "loss": None}])
         stage.write_table("validation", [{"step": 0, "val_loss": None}])
-        return
+        return {}
     pools = split_pools(stage.input("filter_pairs"), params, seed)
     trainer = MatcherTrainer(params, pools, seed, stage.world)
     training = stage.training_run(SEARCH_KEYS, **ANY_SETS)
-    stage.write_history(train(trainer, params, training, trainer.validate))
+    history = train(trainer, params, training, partial(validate_matcher, trainer))
+    stage.write_history(history)
     if stage.world.is_main:
         save_matcher(stage.output / store.MODEL, trainer.matcher)
+    stage.world.barrier()
+    return {"weights_step": history.weights_step}
 
 
 def index_training_images(stage: Stage, pairs: Split) -> tuple[OverlapSearch, Path]:
     """Also returns the lasting folder of this embedder's vectors."""
     params, world = stage.params.find_overlap, stage.world
     ignored = [f"find_overlap.{key}" for key in (*Training.model_fields, *SEARCH_KEYS)]
-    workspace = stage.workspace(ignored, **ANY_SETS)  # every rank waits here for the matcher
+    workspace = stage.workspace(ignored, **ANY_SETS)
     embedder = store.load_embedder(stage.output, params.model_dump(), world.device)
     functions = index_features(embedder, params.aligned)
     weights = store.weights_digest(stage.output, embedder)

@@ -50,12 +50,18 @@ def points(table: pd.DataFrame, *columns: str) -> list[list[float]]:
 
 
 def draw(
-    title: str, x_label: str, lines: Sequence[Line], ticks: Sequence[float] = (), log: bool = False
+    title: str,
+    x_label: str,
+    lines: Sequence[Line],
+    ticks: Sequence[float] = (),
+    log: bool = False,
+    marks: Sequence[tuple[str, float]] = (),
 ) -> Chart | None:
-    """None if no line has a point."""
+    """None if no line has a point. Each of `marks` is a label and the x of a vertical line."""
     if not (lines := [line for line in lines if line.points]):
         return None
-    legend = LEGEND_ROW * -(-sum(line.label != UNLISTED for line in lines) // 2)
+    listed = sum(line.label != UNLISTED for line in lines) + len(marks)
+    legend = LEGEND_ROW * -(-listed // 2)
     height = PLOT_HEIGHT + legend
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure((WIDTH, height))
@@ -68,6 +74,8 @@ def draw(
             axes.plot(x, y, ls=line.style, color=colour, marker=marker, lw=1.3, label=line.label)
             for at, low, high in line.intervals:
                 axes.plot([at, at], [low, high], color=colour, marker="_", lw=1)
+        for label, at in marks:
+            axes.axvline(at, color="#57606a", ls="--", lw=0.9, label=label)
         if log:
             axes.set_xscale("log", base=2)
             axes.minorticks_off()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pipeline.core import files
 from pipeline.core.errors import TesseraError
 from pipeline.report.charts import Chart, Line, draw, points
 
@@ -27,16 +28,23 @@ CURVES = (
 def _points(metrics: Path, stage: str, column: str) -> list[list[float]]:
     path = metrics / f"{stage}_{'validation' if column.startswith('val_') else 'curve'}.csv"
     try:
-        return points(pd.read_csv(path, float_precision="round_trip"), "step", column)
+        return points(pd.read_csv(path), "step", column)
     except pd.errors.EmptyDataError:  # the stage took no step
         return []
     except (FileNotFoundError, ValueError):
         raise TesseraError(f"{path} is missing or damaged. Run `dvc repro {stage}`.") from None
 
 
+def _weights_step(metrics: Path, stage: str, lines: list[Line]) -> float:
+    """The step whose weights later stages use. Without a record of it, that is the last."""
+    last = max((step for line in lines for step, _ in line.points), default=0)
+    return files.read_json(metrics / f"{stage}.json").get("weights_step", last)
+
+
 def curve_charts(metrics: Path) -> list[Chart]:
     charts = []
     for stage, title, columns in CURVES:
         lines = [Line(name, _points(metrics, stage, name), n) for n, name in enumerate(columns)]
-        charts.append(draw(title, "step", lines))
+        step = _weights_step(metrics, stage, lines)
+        charts.append(draw(title, "step", lines, marks=[(f"weights of step {step:,.0f}", step)]))
     return [chart for chart in charts if chart]

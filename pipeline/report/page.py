@@ -108,6 +108,7 @@ above it points to memorising. Every pair is in <code>outputs/find_overlap/</cod
 <img class="sheet" src="{{ reconstructions }}" alt="test images and their reconstructions">
 
 <h2 id="training">Training</h2>
+<p>The dashed line marks the step whose weights were handed on to the later stages.</p>
 {{ charts(curves) }}
 
 <h2 id="data">Data</h2>
