@@ -22,8 +22,8 @@ Radius = Annotated[float, Field(ge=0, le=MAX_RADIUS)]
 def check_model_name(name: str, other: str) -> str:
     if name not in (other, DINOV2) and not re.fullmatch(TIMM_NAME, name, re.ASCII):
         raise ValueError(
-            f"must be `{other}`, `{DINOV2}`, or a timm model with its tag, such as "
-            f"{SMALL_MODEL}, not {name!r}."
+            f"must be `{other}` or a timm model with its tag, such as {SMALL_MODEL}, "
+            f"or {DINOV2}, not {name!r}."
         )
     return name
 

@@ -44,6 +44,3 @@ def clip_cosines(model: "Reranker") -> FeatureFunction:
         return cosines
 
     return read
-
-
-clip_reader, judge_name, load_judge = clip_cosines, clip_name, load_clip

@@ -126,6 +126,3 @@ def overlap_warnings(name: str, flagged: int, references: int) -> list[str]:
         f"{name}: {flagged} of the {references} reference images match a training image, which "
         "leaves too few for an FID without them."
     ]
-
-
-Protocol = ImageMetrics

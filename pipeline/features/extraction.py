@@ -123,6 +123,3 @@ def publish(vectors: Vectors, target: Path, world: World) -> None:
         for path in files.files_under(vectors.folder):
             if path.suffix != files.PARTIAL_SUFFIX:
                 files.link_or_copy(path, target / path.relative_to(vectors.folder))
-
-
-Reader = FeatureFunction

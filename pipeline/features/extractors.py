@@ -55,8 +55,6 @@ class Extractor:
     def at_radii(self, radii: Iterable[float]) -> dict[str, FeatureFunction]:
         return {blur_key(radius): partial(self._blurred, radius) for radius in radii}
 
-    readers = at_radii
-
 
 def load_extractor(
     model: str, weights: str | None, size: int | None, device: torch.device, key: str

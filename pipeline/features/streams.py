@@ -89,6 +89,3 @@ def source_chunks(
         return batches
 
     return map(chunk, batched(items, CHUNK_IMAGES))
-
-
-source_shards = source_chunks

@@ -86,8 +86,6 @@ class OverlapSearch:
             DETAILS: _stored_details,
         }
 
-    query_readers = query_features
-
     def queries(self, chunks: Iterable[Chunk], folder: Path) -> Vectors:
         return extract(chunks, self.query_features(), folder, self.world, "embedding")
 
@@ -143,6 +141,3 @@ class OverlapSearch:
             return torch.stack(list(map(aligned_correlation, *pairs))).cpu().numpy()
         cosines = tensor(queries, VIEWS, rows) @ tensor(self.index, EMBEDDING, candidates).mT
         return cosines.amax(1).cpu().numpy()
-
-
-Finder, index_readers = OverlapSearch, index_features

@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-from pipeline.overlap.listing import MatchedPair, MatchList, shown_ranks  # noqa: F401
+from pipeline.overlap.listing import MatchList
 from pipeline.report.html import render
-
-Pair, Section = MatchedPair, MatchList
 
 TEMPLATE = """
 <p>Each evaluation image (left) is beside its nearest training image (right), closest first.
