@@ -76,7 +76,7 @@ def find_damage(folder: Path, world: World) -> str | None:
 
 def newest_sound_step(workspace: Path, at_most: int, world: World) -> int | None:
     """Damaged checkpoints are set aside under another name, not deleted."""
-    for step in reversed(world.gather(saved_steps(workspace))[0]):
+    for step in reversed(world.broadcast(saved_steps(workspace))):
         if step > at_most:
             continue
         folder = checkpoint_path(workspace, step)

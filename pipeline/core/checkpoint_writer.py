@@ -82,12 +82,10 @@ class CheckpointWriter:
             writing.result()
 
     def _own_names(self, tensors: Mapping[str, torch.Tensor]) -> list[str]:
-        """A rank writes its part of each sharded tensor, and whole ones that no lower rank has."""
-        world = self._world
-        whole = [name for name, tensor in tensors.items() if not _is_sharded(tensor)]
-        held = world.gather(whole if world.rank < world.shards else [])
-        taken = {name for names in held[: world.rank] for name in names}
-        return [name for name in tensors if name not in taken]
+        """A rank writes its part of each sharded tensor, and whole ones that the first lacks."""
+        whole = {name for name, tensor in tensors.items() if not _is_sharded(tensor)}
+        of_first = self._world.broadcast(whole)
+        return [name for name in tensors if self._world.is_main or name not in of_first]
 
     def _write(
         self,

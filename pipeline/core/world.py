@@ -57,6 +57,16 @@ class World:
         dist.all_gather_object(values, value)
         return values
 
+    def broadcast(self, value: T) -> T:
+        """The first rank's Python value, on every rank."""
+        if self.size == 1:
+            return value
+        import torch.distributed as dist
+
+        values = [value]
+        dist.broadcast_object_list(values, src=0)
+        return values[0]
+
     def sum(self, tensor: "torch.Tensor") -> "torch.Tensor":
         """Sum over the ranks, in place."""
         if self.size > 1:

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.core import files
+from pipeline.core.digests import note_digest
 from pipeline.core.errors import TesseraError
 
 INDEX = "tokens.json"
@@ -51,6 +52,7 @@ def write_shard(
     for part, array in parts.items():
         with files.atomic(_part_path(folder, number, part)) as partial, partial.open("wb") as file:
             np.save(file, array)
+        note_digest(_part_path(folder, number, part))
 
 
 def write_index(root: Path, shard_sizes: Mapping[str, list[int]], **description: Any) -> None:

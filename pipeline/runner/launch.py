@@ -3,36 +3,49 @@
 import logging
 import os
 import shlex
+import shutil
 import signal
 import socket
 import sys
+import tempfile
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from pipeline.config.distributed import DistributedParams
+from pipeline.core.devices import gpu_count, resolve_device
 from pipeline.core.errors import TesseraError, user_errors
+from pipeline.core.signals import stop_requests
 from pipeline.core.world import LOST_PEER
+from pipeline.runner.heartbeat import FOLDER_VARIABLE
+from pipeline.runner.srun import run_srun
+from pipeline.runner.watchdog import Watchdog, local_ranks
+
+INTERRUPTED = 130
+GO_ON = "`dvc repro` goes on from the last checkpoint or shard."
 
 
 def under_torchrun() -> bool:
     return "TORCHELASTIC_RUN_ID" in os.environ
 
 
-def launch(module: str, machines: int, params: DistributedParams) -> None:
+def launch(module: str, machines: int, params: DistributedParams, device_name: str) -> None:
     """Without a launcher every rank runs on this host, grouped into machines all the same."""
     if params.launcher is None:
         ranks = machines * params.processes_per_machine
-        _check_this_host(ranks)
-        torchrun(ranks, ["--standalone", *_as_rank(module)])
+        check_this_host(ranks, device_name)
+        torchrun(ranks, params.timeout_minutes, ["--standalone", *_as_rank(module)])
         return
     command = launcher_command(module, machines, params)
-    try:
-        os.execvp(command[0], command)  # so that signals meant for the stage reach the launcher
-    except FileNotFoundError:
+    if shutil.which(command[0]) is None:
         raise TesseraError(
             f"distributed.launcher: there is no command `{command[0]}` here. "
             "Run on the cluster, or set it to null to start every rank on this host."
-        ) from None
+        )
+    if Path(command[0]).name == "srun":
+        raise SystemExit(run_srun(command))
+    os.execvp(command[0], command)  # so that signals meant for the stage reach the launcher
 
 
 def launcher_command(module: str, machines: int, params: DistributedParams) -> list[str]:
@@ -43,7 +56,8 @@ def launcher_command(module: str, machines: int, params: DistributedParams) -> l
     host = os.environ.get("MASTER_ADDR", socket.gethostname())
     return [
         *launcher,
-        *(sys.executable, "-m", "pipeline.runner.launch", str(params.processes_per_machine)),
+        *(sys.executable, "-m", "pipeline.runner.launch"),
+        *(str(params.processes_per_machine), str(params.timeout_minutes)),
         f"--nnodes={machines}",
         "--rdzv-backend=c10d",
         f"--rdzv-id={uuid.uuid4().hex}",
@@ -56,7 +70,7 @@ def _as_rank(module: str) -> list[str]:
     return ["-m", "pipeline.runner.rank", module]
 
 
-def torchrun(ranks: int, arguments: Sequence[str]) -> None:
+def torchrun(ranks: int, timeout_minutes: float, arguments: Sequence[str]) -> None:
     """Run torchrun in this process. A rank prints its own error, so the report is cut short."""
     from torch.distributed.elastic.multiprocessing import SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
@@ -64,29 +78,51 @@ def torchrun(ranks: int, arguments: Sequence[str]) -> None:
 
     os.environ.setdefault("OMP_NUM_THREADS", str(max(1, (os.cpu_count() or 1) // ranks)))
     logging.disable(logging.ERROR)
-    try:
-        run(parse_args([f"--nproc-per-node={ranks}", *arguments]))
-    except SignalException:
-        raise KeyboardInterrupt from None
-    except ChildFailedError as error:
-        rank, failure = min(error.failures.items(), key=lambda item: _blame(item[1].exitcode))
-        if failure.exitcode > 0:
-            raise TesseraError(f"rank {rank} failed, with the error above.") from None
-        raise TesseraError(
-            f"rank {rank} was killed by {failure.signal_name()}, perhaps for want of memory. "
-            "`dvc repro` goes on from the last checkpoint."
-        ) from None
+    # torchrun kills its ranks 30 s after a signal that it handles, checkpoint or not.
+    options = [f"--nproc-per-node={ranks}", "--signals-to-handle=SIGHUP,SIGQUIT", *arguments]
+    with tempfile.TemporaryDirectory() as folder, stop_requests(_stop_ranks) as stop:
+        os.environ[FOLDER_VARIABLE] = folder
+        watchdog = Watchdog(ranks, 60 * timeout_minutes, Path(folder))
+        watchdog.start()
+        try:
+            run(parse_args(options))
+        except SignalException:
+            raise KeyboardInterrupt from None
+        except ChildFailedError as error:
+            rank, failure = min(error.failures.items(), key=lambda item: _blame(item[1].exitcode))
+            if watchdog.fault:
+                raise TesseraError(f"{watchdog.fault} {GO_ON}") from None
+            if failure.exitcode == INTERRUPTED or (stop.made and _blame(failure.exitcode)):
+                raise KeyboardInterrupt from None
+            if failure.exitcode == LOST_PEER:
+                raise TesseraError(f"rank {rank} lost touch with another. {GO_ON}") from None
+            if failure.exitcode > 0:
+                raise TesseraError(f"rank {rank} failed, with the error above.") from None
+            raise TesseraError(
+                f"rank {rank} was killed by {failure.signal_name()}, perhaps for want of memory. "
+                + GO_ON
+            ) from None
+        finally:
+            watchdog.finished.set()
+
+
+def _stop_ranks() -> None:
+    """A rank that trains ends its step and saves. Any other ends at once."""
+    ranks = local_ranks()
+    if not ranks:
+        raise KeyboardInterrupt
+    for process in ranks.values():
+        with suppress(ProcessLookupError):
+            os.kill(process.pid, signal.SIGTERM)
 
 
 def _blame(exit_code: int) -> int:
-    """Ranks that only lost a peer, or that torchrun stopped, come last."""
-    return {LOST_PEER: 1, 130: 1, -signal.SIGTERM: 2}.get(exit_code, 0)
+    """Ranks that were asked to stop, or that only lost a peer, come last."""
+    return {INTERRUPTED: 1, LOST_PEER: 2, -signal.SIGTERM: 3, -signal.SIGUSR1: 3}.get(exit_code, 0)
 
 
-def _check_this_host(ranks: int) -> None:
-    import torch
-
-    gpus = torch.cuda.device_count()
+def check_this_host(ranks: int, device_name: str) -> None:
+    gpus = gpu_count(resolve_device(device_name, ranks=ranks))
     room = gpus or max(8, 2 * (os.cpu_count() or 1))
     if ranks > room:
         raise TesseraError(
@@ -98,4 +134,4 @@ def _check_this_host(ranks: int) -> None:
 
 if __name__ == "__main__":
     with user_errors():
-        torchrun(int(sys.argv[1]), sys.argv[2:])
+        torchrun(int(sys.argv[1]), float(sys.argv[2]), sys.argv[3:])

@@ -9,7 +9,10 @@ import os
 import runpy
 import sys
 
+from pipeline.runner.heartbeat import report_position
+
 if __name__ == "__main__":
+    report_position()
     runpy.run_module(sys.argv[1], run_name="__main__", alter_sys=True)
     atexit._run_exitfuncs()
     sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""The care of a stage's process: its allocator, its lock, and its end if DVC or torchrun dies."""
+"""The care of a stage's process: its allocator, its lock, and how it is stopped."""
 
 import ctypes
 import os
@@ -23,6 +23,12 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(M_MMAP_THRESHOLD, 32 << 20)
         mallopt(M_TRIM_THRESHOLD, 1 << 30)
+
+
+def heed_stop_signals() -> None:
+    """A job's script may have DVC ignore these, and its children would inherit that."""
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_DFL)
 
 
 def stop_with_supervisor(under_torchrun: bool) -> None:

@@ -3,21 +3,32 @@
 import json
 import math
 import shutil
+import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from pipeline.config.base import Training
+from pipeline.config.base import Precision, Training
 from pipeline.config.declared import DeclaredParams
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.core import files
+from pipeline.core.devices import describe
 from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.world import World, join_world
 from pipeline.runner.fingerprints import CODE, stage_code, training_code
+from pipeline.runner.heartbeat import is_watched
 from pipeline.runner.launch import launch, under_torchrun
-from pipeline.runner.runtime import keep_freed_memory, sole_writer, stop_with_supervisor
+from pipeline.runner.manifest import MANIFEST, write_manifest
+from pipeline.runner.manifest import output_fingerprint as output_fingerprint
+from pipeline.runner.runtime import (
+    heed_stop_signals,
+    keep_freed_memory,
+    sole_writer,
+    stop_with_supervisor,
+)
+from pipeline.runner.scratch import release_scratch, remove_recorded_scratch
 from pipeline.runner.workspace import Identity, open_workspace
 from pipeline.tracking.graph import code_file
 from pipeline.tracking.tracker import Tracker, track_stage
@@ -27,15 +38,18 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from pipeline.config.schema import Params
-    from pipeline.training.loop import History
+    from pipeline.training.history import History
 
-MANIFEST = "manifest.json"
-MANIFEST_VERSION = 1
-
-
-def output_fingerprint(folder: Path) -> str:
-    """The digest of everything in a finished stage's output."""
-    return str(files.read_versioned(folder / MANIFEST, "output", MANIFEST_VERSION)["fingerprint"])
+PROCESSOR_STAGES = (
+    "check_params",
+    "locate_sources",
+    "filter_pairs",
+    "train_bpe",
+    "prepare_evaluation",
+    "report",
+    "record_run",
+)
+WATCHED_TIMEOUT_MINUTES = 365 * 24 * 60  # the watchdog ends a job that is stuck
 
 
 @dataclass
@@ -48,6 +62,7 @@ class Stage:
     world: World
     tracker: Tracker
     defaults: Collection[str] = ()  # the declared keys that have their default value
+    _workspaces: list[Path] = field(default_factory=list)
     _scratch: list[Path] = field(default_factory=list)
 
     @property
@@ -84,7 +99,8 @@ class Stage:
         `ignore` lists keys whose change leaves the work valid. `extra` adds what DVC cannot see,
         or with None leaves an input out.
         """
-        return self._open_workspace("scratch", stage_code, ignore, extra)
+        self._workspaces.append(self._open_workspace("scratch", stage_code, ignore, extra))
+        return self._workspaces[-1]
 
     def training_run(self, ignore: Sequence[str] = (), **extra: Any) -> TrainingRun:
         """What `train` needs. `ignore` names keys of the stage's section that shape no update."""
@@ -98,7 +114,7 @@ class Stage:
         self.write_table("validation", history.validation)
 
     def scratch(self, ignore: Sequence[str] = (), **extra: Any) -> Path:
-        """A workspace for finished shards, removed once the stage has succeeded."""
+        """A workspace for finished shards, removed once DVC has recorded the stage."""
         self._scratch.append(self.workspace(ignore, **extra))
         return self._scratch[-1]
 
@@ -118,7 +134,7 @@ class Stage:
             values = json.loads(json.dumps(values))  # as they read back: tuples become lists
             identity = Identity(purpose, values, code(self.root, self.name), ignored, self.defaults)
             folder = open_workspace(self.root / "checkpoints" / self.name, identity)
-        return self.world.gather(folder)[0]
+        return self.world.broadcast(folder)
 
     def _digest(self, dependency: str) -> str | None:
         path = self.root / dependency
@@ -128,18 +144,16 @@ class Stage:
 
     def _begin(self) -> None:
         if self.world.is_main:
+            remove_recorded_scratch(self.root, self.dependencies)
             shutil.rmtree(self.output, ignore_errors=True)
             self.output.mkdir(parents=True)
         self.world.barrier()
 
     def _finish(self) -> None:
-        self.world.barrier()
+        write_manifest(self.output, self.name, self._workspaces, self.world)
         if self.world.is_main:
-            digest = files.fingerprint_files(self.output, files.files_under(self.output))
-            content = {"stage": self.name, "fingerprint": digest}
-            files.write_versioned(self.output / MANIFEST, "output", MANIFEST_VERSION, content)
             for folder in self._scratch:
-                shutil.rmtree(folder, ignore_errors=True)
+                release_scratch(folder, self.root, self.name)
 
 
 @contextmanager
@@ -171,17 +185,31 @@ def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
 def run(name: str, main: Callable[[Stage], None], parallel: bool = False) -> None:
     """Run a stage in the current folder; a `parallel` one on every rank that params ask for."""
     with user_errors():
+        heed_stop_signals()
         stop_with_supervisor(under_torchrun())
-        placement = load_params().distributed
-        machines, shards = placement.machines_for(name), placement.processes_per_machine
-        if parallel and machines * shards > 1 and not under_torchrun():
-            launch(f"stages.{name}", machines, placement)
+        params = load_params()
+        # A stage that has not imported torch by now has no use for a GPU, and starts sooner so.
+        computes = name not in PROCESSOR_STAGES and (parallel or "torch" in sys.modules)
+        placement, device_name = params.distributed, params.device if computes else "cpu"
+        machines, per_machine = placement.machines_for(name), placement.processes_per_machine
+        if parallel and machines * per_machine > 1 and not under_torchrun():
+            launch(f"stages.{name}", machines, placement, device_name)
             return
-        with (
-            join_world(shards, placement.timeout_minutes) as world,
-            open_stage(name, Path(), world) as stage,
-        ):
-            main(stage)
+        timeout = WATCHED_TIMEOUT_MINUTES if is_watched() else placement.timeout_minutes
+        with join_world(per_machine, timeout, device_name) as world:
+            if world.is_main:
+                where = _device_and_precision(params, name, world) if computes else "cpu"
+                ranks = f", with {world.size} ranks" if world.size > 1 else ""
+                print(f"{name} runs on {where}{ranks}.", flush=True)
+            with open_stage(name, Path(), world) as stage:
+                main(stage)
+
+
+def _device_and_precision(params: "Params", name: str, world: World) -> str:
+    from pipeline.numerics.precision import resolve_precision
+
+    precision: Precision = getattr(getattr(params, name, None), "precision", "float32")
+    return describe(world.device, resolve_precision(precision, world.device))
 
 
 def _rounded(value: Any) -> Any:

@@ -55,7 +55,7 @@ class Checkpoints:
     def fall_back(self, suspect: int, done: int) -> Path | None:
         """Set aside those from step `suspect` to `done`, and return the newest that is left."""
         self.writer.wait()
-        saved = self._run.world.gather(checkpoint.saved_steps(self._run.workspace))[0]
+        saved = self._run.world.broadcast(checkpoint.saved_steps(self._run.workspace))
         if self._run.world.is_main:
             for step in saved:
                 if suspect <= step <= done:

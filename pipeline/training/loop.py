@@ -97,6 +97,6 @@ def train(
 def _validate(validate: Figures, run: TrainingRun, step: int) -> Row:
     torch.manual_seed(derive_seed(run.seed, "validation", run.world.rank))
     with torch.no_grad():
-        figures = run.world.gather(finite(validate(step)))[0]
+        figures = run.world.broadcast(finite(validate(step)))
     run.tracker.log_metrics(figures, step)
     return figures
