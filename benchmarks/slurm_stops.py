@@ -68,9 +68,9 @@ class Project:
         """Until a new line of progress follows the last stop."""
 
         def is_training() -> bool:
-            if self.job and self.state() in ("FAILED", "COMPLETED"):
-                raise RuntimeError(f"the job has ended:\n{self.log.read_text()}")
             latest = self.log.read_text().rpartition("Stopped with")[2]
+            if self.job and self.state() in ("FAILED", "COMPLETED"):
+                raise RuntimeError(f"the job has ended:\n{latest}")
             return bool(re.search(rf"{STAGE}: \d+/{NEVER}", latest))
 
         wait_until(is_training, "training")
@@ -115,7 +115,15 @@ def stop_job(project: Project, name: str) -> dict[str, object]:
 def press_ctrl_c(project: Project) -> dict[str, object]:
     """In an interactive allocation, where the terminal signals DVC's process group."""
     with project.log.open("a") as log:
-        shell = ["salloc", "--nodes=2", "bash", "-c", "echo group $$; exec setsid dvc repro $0"]
+        shell = [
+            "salloc",
+            "--nodes=2",
+            "setsid",
+            "--wait",
+            "sh",
+            "-c",
+            "echo group $$; exec dvc repro $0",
+        ]
         with subprocess.Popen([*shell, STAGE], cwd=project.root, stdout=log, stderr=log):
             project.wait_for_training()
             os.killpg(project.steps("group")[-1], signal.SIGINT)

@@ -13,8 +13,7 @@ SUFFIX = ".digest"
 
 def note_digest(path: Path) -> None:
     """For a finished file in a workspace, while it is still in the writer's page cache."""
-    status = path.stat()
-    note = {"version": 1, "sha256": files.file_digest(path), "state": _state(status)}
+    note = {"version": 1, "sha256": files.file_digest(path), "size": path.stat().st_size}
     path.with_name(path.name + SUFFIX).write_text(json.dumps(note))
 
 
@@ -24,13 +23,9 @@ def noted_digests(paths: Iterable[Path], workspaces: Iterable[Path]) -> dict[Pat
     for note_path in (path for folder in workspaces for path in folder.rglob(f"*{SUFFIX}")):
         with suppress(OSError, ValueError, KeyError):  # a note that a crash cut short
             note, status = json.loads(note_path.read_text()), note_path.with_suffix("").stat()
-            if note["state"] == _state(status):
+            if note["size"] == status.st_size and status.st_mtime <= note_path.stat().st_mtime:
                 known[_inode(status)] = note["sha256"]
     return {path: digest for path in paths if (digest := known.get(_inode(path.stat())))}
-
-
-def _state(status: os.stat_result) -> list[int]:
-    return [status.st_size, status.st_mtime_ns]
 
 
 def _inode(status: os.stat_result) -> tuple[int, int]:

@@ -10,10 +10,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+from pipeline.config.anchoring import anchor_paths
 from pipeline.config.base import Precision, Training
 from pipeline.config.declared import DeclaredParams
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.core import files
+from pipeline.core.credentials import without_credentials
 from pipeline.core.devices import describe
 from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.world import World, join_world
@@ -168,7 +170,8 @@ def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
         for key, value in flatten(params.model_dump(mode="json")).items()
         if any(key == declared or key.startswith(declared + ".") for declared in keys)
     }
-    visible = cast("Params", DeclaredParams(params, keys, name))
+    values = without_credentials(values)
+    visible = cast("Params", DeclaredParams(anchor_paths(params), keys, name))
     keep_freed_memory()
     with (
         sole_writer(root, name) if world.is_main else nullcontext(),

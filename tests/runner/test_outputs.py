@@ -1,5 +1,7 @@
 """A stage's end: the manifest of its output, and how long its scratch folder lives."""
 
+import os
+
 import pytest
 
 from pipeline.core import files
@@ -30,7 +32,8 @@ def read_whole(output):
 
 def test_noted_shards_are_not_read_again_unless_they_changed(published, monkeypatch):
     scratch, output = published
-    (scratch / "1.npy").write_text("another shard")
+    (scratch / "1.npy").write_text("shard 7")
+    os.utime(scratch / "1.npy.digest", (0, 0))
     (scratch / "2.npy.digest").write_text('{"sha')
     expected, read, digest = read_whole(output), [], files.file_digest
     monkeypatch.setattr(files, "file_digest", lambda path: read.append(path.name) or digest(path))
