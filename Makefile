@@ -8,7 +8,9 @@ PIP := .venv/bin/python -m pip install --no-compile --constraint constraints.txt
 # pip compiles on one core. Some packages hold files for other Pythons, which fail harmlessly.
 COMPILE := .venv/bin/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
-.PHONY: repro test lint bench check-install constraints
+.PHONY: install repro test lint bench check-install constraints
+
+install: .venv/.installed
 
 repro: .venv/.installed
 	.venv/bin/dvc repro
@@ -19,6 +21,7 @@ test: .venv/.installed-dev
 lint: .venv/.installed-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
+	.venv/bin/lint-imports
 	.venv/bin/mypy
 
 bench: .venv/.installed-bench

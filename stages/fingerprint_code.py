@@ -6,9 +6,13 @@ and opens no run in MLflow.
 
 from pathlib import Path
 
-from pipeline.core.errors import user_errors
-from pipeline.runner.declarations import write_fingerprints
+from pipeline.core.errors import TesseraError, user_errors
+from pipeline.runner.declarations import UNFINISHED_UPGRADE, write_fingerprints
 
 if __name__ == "__main__":
     with user_errors():
+        if Path(UNFINISHED_UPGRADE).exists():
+            raise TesseraError(
+                "an upgrade is unfinished, so all would rerun. Run `tessera upgrade`."
+            )
         write_fingerprints(Path())

@@ -1,7 +1,8 @@
 """Zero-shot text-to-image generation. `tessera.load(folder)` gives a trained model."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
+
+from tessera.library import public_name
 
 if TYPE_CHECKING:
     from pipeline.api.model import Model, Sample, load
@@ -14,8 +15,7 @@ def __getattr__(name: str) -> Any:
     """Import torch on first use, so that the command line starts at once."""
     if name not in __all__:
         raise AttributeError(f"module 'tessera' has no attribute {name!r}")
-    module = "pipeline.core.errors" if name == "TesseraError" else "pipeline.api.model"
-    return getattr(importlib.import_module(module), name)
+    return public_name(name)
 
 
 def __dir__() -> list[str]:

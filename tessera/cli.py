@@ -6,11 +6,13 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
+
+from tessera.dispatch import code_root
 
 COMMANDS = {
     "init": "write a new project that `dvc repro` runs in",
     "use": "apply a profile to params.yaml",
+    "upgrade": "bring this release's code into a project, keeping its edits and results",
     "resume": "go on from checkpoints that were written before an edit to the code",
     "check": "try the filters on a data source, without training",
     "plan": "parameters, memory, traffic and time of the prior's training",
@@ -23,18 +25,10 @@ COMMANDS = {
 }
 
 
-def _prefer_the_projects_code() -> None:
-    """A project's models were made by its own copy of pipeline/, which may have been edited."""
-    if all(
-        Path(name).is_file() for name in ("dvc.yaml", "params.yaml", "pipeline/runner/stage.py")
-    ):
-        sys.path.insert(0, str(Path.cwd()))
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if argv is None else argv)
-    if argv is None and words[:1] != ["init"]:
-        _prefer_the_projects_code()
+    if "pipeline" not in sys.modules:
+        sys.path.insert(0, str(code_root(words)))
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a caption's characters
         sys.stdout.reconfigure(errors="backslashreplace")
     from pipeline.core.errors import user_errors

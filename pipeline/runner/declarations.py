@@ -10,6 +10,8 @@ from pipeline.core.files import write_versioned
 from pipeline.runner.fingerprints import CODE, stage_code
 from pipeline.tracking.graph import CODE_STAGE, CODE_VERSION, code_file, read_stages
 
+UNFINISHED_UPGRADE = ".tessera/unfinished-upgrade.json"  # there while conflicts wait
+
 
 def _scripts(root: Path) -> list[str]:
     return sorted({path.stem for path in root.glob("stages/*.py")} - {CODE_STAGE, "__init__"})

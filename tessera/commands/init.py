@@ -3,44 +3,54 @@
 import argparse
 import os
 import shlex
-import shutil
-import subprocess
 from pathlib import Path
 
 from pipeline.config.load import overlay, parse_params
-from pipeline.config.profiles import DEMO, demo_file
+from pipeline.config.profiles import DEMO
 from pipeline.core.errors import TesseraError
 from pipeline.sources.paths import is_pattern
-from tessera.template import CODE_ROOT, profile_content, template_root
+from tessera import release
+from tessera.edits import remember_profile
+from tessera.library import template_root
+from tessera.programs import git
+from tessera.template import profile_content
 from tessera.yaml_edit import rewrite
 
-CODE = ("stages", "pipeline")
-FILES = ("dvc.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
-WRITTEN = (*CODE, "profiles", "params.yaml", *FILES)
+PHOTOS = "photos"
+WRITTEN = (*release.TREES, "params.yaml", *release.SINGLES, ".tessera")
 STAND_IN_AUTHOR = {"user.name": "Tessera", "user.email": "tessera@example.invalid"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="where to write the project")
-    parser.add_argument("--profile", default=DEMO, metavar="P", help="default: %(default)s")
+    parser.add_argument(
+        "--profile", metavar="P", help=f"default: {DEMO}; for photographs, {PHOTOS}"
+    )
     parser.add_argument(
         "--source", metavar="PATH", help="your captioned images (default: the demo)"
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    folder = arguments.folder.expanduser()
-    content = profile_content(arguments.profile, template_root())
+    folder, profile = arguments.folder.expanduser(), arguments.profile or DEMO
+    content = given = profile_content(profile, template_root())
     if arguments.source is not None:
-        content = overlay(content, {"data": {"source": _source(arguments.source, folder)}})
-    parse_params(content, f"profile {arguments.profile}")
-    params = rewrite(demo_file(template_root()).read_text(encoding="utf-8"), content)
+        content = overlay(given, {"data": {"source": _source(arguments.source, folder)}})
+    parse_params(content, f"profile {profile}")
+    template = release.installed_files()
+    params = rewrite(template[release.DEMO_PROFILE].decode(), content)
     _check_room(folder)
-    _copy_template(folder)
-    (folder / "params.yaml").write_text(params, encoding="utf-8")
+    release.write_files(folder, template | {"params.yaml": params.encode()})
+    release.write_archive(folder / release.ARCHIVE, template | release.installed_commands())
+    remember_profile(folder, given)
     _commit(folder)
-    print(f"Wrote a project on the {arguments.profile} profile. Next:")
+    print(f"Wrote a project on the {profile} profile. Next:")
     print(f"  cd {shlex.quote(str(folder))}\n  dvc repro")
+    if arguments.profile is None and arguments.source not in (None, DEMO):
+        print(
+            f"The {DEMO} profile is tuned to emoji. For photographs, run `tessera use {PHOTOS}` "
+            f"there first, or give `tessera init` the option `--profile {PHOTOS}`."
+        )
 
 
 def _source(given: str, folder: Path) -> str:
@@ -61,8 +71,7 @@ def _source(given: str, folder: Path) -> str:
 
 
 def _check_room(folder: Path) -> None:
-    if shutil.which("git") is None:
-        raise TesseraError("there is no `git` on PATH, and DVC needs it. Install git.")
+    git(Path(), "--version")
     if folder.exists() and not folder.is_dir():
         raise TesseraError(f"{folder} is a file. Give a folder.")
     if taken := [name for name in WRITTEN if (folder / name).exists()]:
@@ -71,19 +80,8 @@ def _check_room(folder: Path) -> None:
         )
 
 
-def _copy_template(folder: Path) -> None:
-    template, junk = template_root(), shutil.ignore_patterns("__pycache__", "*.pyc")
-    for tree in (*(CODE_ROOT / name for name in CODE), template / "profiles"):
-        # Content only: the files of a system-wide installation may be read-only.
-        shutil.copytree(tree, folder / tree.name, ignore=junk, copy_function=shutil.copyfile)
-    shutil.copyfile(demo_file(template), folder / "profiles" / f"{DEMO}.yaml")
-    (folder / ".dvc").mkdir(exist_ok=True)
-    for name in FILES:
-        shutil.copyfile(template / name, folder / name)
-
-
 def _git(folder: Path, *arguments: str, check: bool = True) -> str:
-    done = subprocess.run(["git", *arguments], cwd=folder, capture_output=True, text=True)
+    done = git(folder, *arguments)
     if check and done.returncode:
         raise TesseraError(
             f"the project is written, but git failed in {folder}: {done.stderr.strip()}\n"

@@ -7,6 +7,7 @@ from pathlib import Path
 from pipeline.config.load import read_yaml
 from pipeline.core.errors import TesseraError
 from pipeline.runner.workspace import RESUME_VARIABLE
+from pipeline.tracking.graph import CODE_STAGE
 from tessera.programs import exec_dvc, run_dvc
 
 
@@ -18,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     stages, stage = read_yaml(Path("dvc.yaml"))["stages"], arguments.stage
+    if CODE_STAGE not in stages:
+        raise TesseraError("this project's code is of an earlier release. Run `tessera upgrade`.")
     if stage is None:
         exec_dvc(["repro"], os.environ | {RESUME_VARIABLE: "*"})
     with_work = [name for name in stages if Path("checkpoints", name).is_dir()]

@@ -1,6 +1,7 @@
 import copy
 import random
 import re
+import shutil
 import subprocess
 import sys
 
@@ -76,6 +77,54 @@ def test_use_keeps_the_users_source_and_edits(project, capsys):
     tessera("use", "smoke")
     assert read_yaml(path) == profile_content("smoke", edits)
     assert "data.source: photos (yours, kept)" in capsys.readouterr().out
+
+
+def test_use_keeps_an_edit_whose_value_stands_in_another_profile(project):
+    path, edits = project / "params.yaml", {"train_prior.caption_dropout": 0.1}
+    (project / "profiles" / "mine.yaml").write_text("train_prior: {caption_dropout: 0.1}")
+    path.write_text(rewrite(path.read_text(), with_changes(read_yaml(path), edits)))
+    tessera("use", "smoke")
+    assert read_yaml(path) == profile_content("smoke", edits)
+    tessera("use", "demo")
+    assert read_yaml(path) == profile_content("demo")
+
+
+def test_use_keeps_a_key_removed_and_drops_an_edit_that_the_profile_sets(project):
+    path = project / "params.yaml"
+    content = with_changes(read_yaml(path), {"train_dvae.cosine_codebook": None})
+    del content["train_dvae"]["epsilon"]
+    path.write_text(rewrite(path.read_text(), content))
+    tessera("use", "smoke")
+    expected = profile_content("smoke")
+    del expected["train_dvae"]["epsilon"]
+    assert read_yaml(path) == expected
+
+
+def test_use_takes_a_params_yaml_from_elsewhere_for_its_nearest_profile(project):
+    edits = {"train_prior.variance_clip": 4.0}
+    YAML().dump(profile_content("smoke", edits), project / "params.yaml")
+    tessera("use", "gpu")
+    assert read_yaml(project / "params.yaml") == profile_content("gpu", edits)
+
+
+def test_in_a_checkout_the_demo_is_params_yaml_as_committed(project):
+    path = project / "params.yaml"
+    (project / "profiles" / "demo.yaml").unlink()
+    shutil.rmtree(project / ".tessera")
+    edits = {"train_prior.caption_dropout": 0.1}
+    path.write_text(rewrite(path.read_text(), with_changes(read_yaml(path), edits)))
+    tessera("use", "smoke")
+    assert read_yaml(path) == profile_content("smoke", edits)
+    tessera("use", "demo")
+    assert read_yaml(path) == profile_content("demo")
+
+
+def test_init_with_a_source_and_no_profile_points_to_the_one_for_photos(tmp_path, capsys):
+    (tmp_path / "data").mkdir()
+    tessera("init", tmp_path / "one", "--source", tmp_path / "data")
+    assert "--profile photos" in capsys.readouterr().out
+    tessera("init", tmp_path / "two", "--source", tmp_path / "data", "--profile", "demo")
+    assert "--profile photos" not in capsys.readouterr().out
 
 
 def test_use_leaves_params_alone_when_the_profile_is_wrong(project):

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from importlib.util import source_from_cache
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -90,6 +91,53 @@ def test_a_stage_imports_and_opens_no_code_that_it_does_not_declare(finished, st
     assert f"stages/{stage}.py" in shaping
     assert shaping - set(stage_code(root, stage, STAGES[stage].get("params", []))) == set()
     assert "mlflow" not in notes[stage]["modules"]
+
+
+def add_line(path, line):
+    path.write_text(f"{path.read_text()}\n{line}\n")
+
+
+def test_a_comment_in_every_source_file_and_an_edit_of_previews_rerun_nothing(project):
+    for path in [*project.glob("stages/*.py"), *project.glob("pipeline/**/*.py")]:
+        path.write_text(f"# Before.\n{path.read_text()}\n\n# After.\n")
+    for path in project.glob("pipeline/training/previews/*.py"):
+        add_line(path, "EDITED = True")
+    assert ran(dvc(project, "repro")) == ["fingerprint_code"]
+
+
+def test_an_edit_of_the_sampler_samples_again_and_does_not_train(project):
+    (sampler,) = project.glob("pipeline/**/sampler.py")
+    add_line(sampler, "EDITED = True")
+    assert set(ran(dvc(project, "repro"))) - BOOKKEEPING == {"sample"}
+
+
+def test_a_stage_reruns_after_an_edit_of_a_module_that_it_has_newly_imported(project):
+    (project / "pipeline" / "mine.py").write_text("print('first')")
+    add_line(project / "stages" / "train_bpe.py", "import pipeline.mine")
+    assert "train_bpe" in ran(dvc(project, "repro", "train_bpe"))
+    (project / "pipeline" / "mine.py").write_text("print('second')")
+    assert ran(dvc(project, "repro", "train_bpe")) == ["fingerprint_code", "train_bpe"]
+
+
+def test_an_edit_of_validation_code_gives_new_figures_without_training(project):
+    before = final_metrics(project)["train_prior/val_image_loss"]
+    path = project / "pipeline" / "training" / "validation" / "prior.py"
+    assert '_image_loss": ' in path.read_text()
+    path.write_text(path.read_text().replace('_image_loss": ', '_image_loss": 100 + '))
+    printed = dvc(project, "repro", "train_prior")
+    assert set(ran(printed)) - BOOKKEEPING == {"train_prior"} and "Resuming from step 30" in printed
+    assert final_metrics(project)["train_prior/val_image_loss"] == pytest.approx(100 + before, 1e-5)
+
+
+def test_after_an_edit_of_training_code_the_named_command_goes_on_from_the_checkpoint(project):
+    (old,) = project.glob("checkpoints/train_prior/*/")
+    add_line(project / "pipeline" / "training" / "prior.py", "EDITED = True")
+    edit(project, {"train_prior.steps": 32})
+    printed = dvc(project, "repro", "train_prior")
+    assert "pipeline/training/prior.py" in printed and "Resuming" not in printed
+    command = [sys.executable, "-m", *re.search("`(tessera .*)`", printed)[1].split()]
+    assert "Resuming from step 30" in subprocess.check_output(command, cwd=project, text=True)
+    assert (old / "step-000000032").is_dir()
 
 
 def test_another_folder_and_process_give_the_same_bytes(finished, smoke):

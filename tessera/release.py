@@ -1,0 +1,88 @@
+"""A release's files, as `tessera init` writes them and as a project remembers them.
+
+A project keeps them untouched in ARCHIVE, with that release's commands. They are the base of an
+upgrade's merge, and until then those commands can still drive the project's edited code.
+"""
+
+import zipfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from tessera.library import PACKAGE, template_root
+
+ARCHIVE = ".tessera/release.zip"
+ARCHIVE_MARK = b"tessera-release 1"  # the format and its version, as the zip's comment
+FIRST_RELEASE = PACKAGE / "releases" / "0.1.0.zip"  # whose projects have no ARCHIVE
+TREES = ("pipeline", "stages", "profiles")
+SINGLES = ("dvc.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
+DEMO_PROFILE = "profiles/demo.yaml"
+COMMANDS = "tessera/"
+
+Files = dict[str, bytes]
+
+
+def project_files(root: Path) -> Files:
+    """What a release provides of a project, as it stands in `root`. params.yaml is the user's."""
+    paths = [path for tree in TREES for path in (root / tree).rglob("*")]
+    return _read(root, [*paths, *(root / name for name in SINGLES)])
+
+
+def installed_commands() -> Files:
+    paths = (
+        path for path in PACKAGE.rglob("*.py") if PACKAGE / "project_files" not in path.parents
+    )
+    return _read(PACKAGE.parent, paths)
+
+
+def installed_files() -> Files:
+    root = template_root()
+    # In a checkout, params.yaml is the demo until `tessera use` copies it to profiles/.
+    return {DEMO_PROFILE: _read(root, [root / "params.yaml"])["params.yaml"]} | project_files(root)
+
+
+def _read(root: Path, paths: Iterable[Path]) -> Files:
+    """With Unix line ends, whatever git or an editor made of them."""
+    junk = {"__pycache__", ".DS_Store", ".ipynb_checkpoints"}
+    found = {path.relative_to(root): path for path in sorted(paths) if path.is_file()}
+    return {
+        name.as_posix(): path.read_bytes().replace(b"\r\n", b"\n")
+        for name, path in found.items()
+        if not junk & set(name.parts)
+    }
+
+
+def under(prefix: str, files: Mapping[str, bytes]) -> Files:
+    return {name: content for name, content in files.items() if name.startswith(prefix)}
+
+
+def archive_of(project: Path) -> Path | None:
+    """None for a checkout of Tessera itself, which git keeps up to date."""
+    if (project / ARCHIVE).is_file():
+        return project / ARCHIVE
+    return FIRST_RELEASE if (project / "pipeline" / "stage.py").is_file() else None
+
+
+def read_archive(path: Path) -> Files:
+    """Raises ValueError with a message for the user."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.comment != ARCHIVE_MARK:
+                raise ValueError(f"{path} is of a later release of Tessera. Install that one.")
+            return {name: archive.read(name) for name in archive.namelist()}
+    except zipfile.BadZipFile:
+        raise ValueError(f"{path} is damaged. Restore it with `git checkout {ARCHIVE}`.") from None
+
+
+def write_archive(path: Path, files: Mapping[str, bytes]) -> None:
+    """The same files give the same bytes."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.comment = ARCHIVE_MARK
+        for name in sorted(files):
+            archive.writestr(zipfile.ZipInfo(name), files[name], zipfile.ZIP_DEFLATED)
+
+
+def write_files(root: Path, files: Mapping[str, bytes]) -> None:
+    for name, content in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(content)

@@ -1,0 +1,75 @@
+"""Make finished stages and checkpoints count as the new code's, so that nothing is done again."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from pipeline.core.files import file_digest
+from pipeline.runner.declarations import write_fingerprints
+from pipeline.runner.fingerprints import CODE, source_digest, stage_code
+from pipeline.runner.workspace import Workspace, workspaces
+from pipeline.tracking.graph import CODE_STAGE, read_stages
+from tessera.programs import run_dvc
+
+
+def changes_since_last_run() -> dict[str, list[str]]:
+    """For each stage that DVC would run: the paths that have changed, or DVC's other reason."""
+    status = json.loads(run_dvc(["status", "--json"], capture=True))
+    return {
+        stage: [
+            name
+            for reason in reasons
+            for name in ([reason] if isinstance(reason, str) else next(iter(reason.values())))
+        ]
+        for stage, reasons in status.items()
+    }
+
+
+def is_code(path: str) -> bool:
+    return path.startswith((*CODE, f"outputs/{CODE_STAGE}/"))
+
+
+def live_workspaces(root: Path) -> list[str]:
+    """Those of each stage's present code, or else of the code that ran last.
+
+    The others hold what the user's own experiments on the code made, and stay apart.
+    """
+    live = []
+    for parent in sorted(root.glob("checkpoints/*/")):
+        used = [workspace for workspace in workspaces(parent) if workspace.last_work()]
+        present = [workspace for workspace in used if _is_of_present_code(workspace, root)]
+        if used and not present:
+            last = max(used, key=Workspace.last_work)
+            present = [workspace for workspace in used if workspace.code == last.code]
+        live += [workspace.folder.relative_to(root).as_posix() for workspace in present]
+    return live
+
+
+def _is_of_present_code(workspace: Workspace, root: Path) -> bool:
+    def is_unchanged(path: str, digest: str) -> bool:
+        if not (root / path).is_file():
+            return False
+        # Release 0.1 recorded the digest of a file's bytes.
+        of_bytes = digest == file_digest(root / path)[:16] or not path.endswith(".py")
+        return of_bytes or digest == source_digest((root / path).read_bytes(), path)
+
+    return all(is_unchanged(path, digest) for path, digest in workspace.code.items())
+
+
+def adopt(root: Path, folders: Sequence[str]) -> list[str]:
+    """Returns the stages whose results were adopted: those that nothing but code has outdated."""
+    write_fingerprints(root)
+    for parent in sorted({(root / folder).parent for folder in folders}):
+        for workspace in workspaces(parent):
+            if workspace.folder.relative_to(root).as_posix() in folders:
+                workspace.adopt(stage_code(root, parent.name))
+    if not (root / "dvc.lock").is_file():
+        return []
+    changes, stages = changes_since_last_run(), read_stages(root / "dvc.yaml")
+    finished = [
+        stage
+        for stage in read_stages(root / "dvc.lock")
+        if stage in stages and stage != CODE_STAGE and all(map(is_code, changes.get(stage, [])))
+    ]
+    run_dvc(["commit", "--force", CODE_STAGE, *finished], capture=True)
+    return finished

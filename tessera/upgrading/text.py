@@ -1,0 +1,87 @@
+"""A three-way merge of one file: git's, and where that finds a conflict, a closer look."""
+
+import ast
+import builtins
+import re
+import symtable
+import tempfile
+from difflib import SequenceMatcher
+from pathlib import Path
+from typing import NamedTuple
+
+from ruamel.yaml import YAML, YAMLError
+
+from tessera.programs import git
+
+CONFLICT = re.compile(rb"^(<<<<<<< yours|>>>>>>> this release)\r?$", re.MULTILINE)
+# Lines that mean the same a little further down.
+MOVABLE = re.compile(rb"\s*(#.*)?\s*|(from \S+ )?import [^(\\]*")
+
+
+class Hunk(NamedTuple):
+    start: int  # the lines of the base that it replaces
+    end: int
+    lines: tuple[bytes, ...]
+
+
+def merge(name: str, base: bytes, yours: bytes, theirs: bytes) -> bytes:
+    """The result holds CONFLICT markers where both changed the same lines."""
+    with tempfile.TemporaryDirectory() as folder:
+        versions = {"yours": yours, "before": base, "this release": theirs}
+        for label, content in versions.items():
+            Path(folder, label).write_bytes(content)
+        if git(Path(folder), "merge-file", *versions).returncode > 127:  # not text
+            return yours
+        merged = Path(folder, "yours").read_bytes()
+    if CONFLICT.search(merged):
+        closer = _merge_neighbours(base, yours, theirs)
+        if closer is not None and _parses(name, closer):
+            return closer
+    return merged
+
+
+def _hunks(base: list[bytes], changed: bytes) -> list[Hunk]:
+    lines = changed.splitlines()
+    opcodes = SequenceMatcher(None, base, lines, autojunk=False).get_opcodes()
+    return [Hunk(i, j, tuple(lines[k:m])) for kind, i, j, k, m in opcodes if kind != "equal"]
+
+
+def _merge_neighbours(base: bytes, yours: bytes, theirs: bytes) -> bytes | None:
+    """Git refuses changes that merely touch, such as a new line below a rewritten one."""
+    lines = base.splitlines()
+    hunks = released = _hunks(lines, theirs)
+    for hunk in _hunks(lines, yours):
+        clash = next((h for h in released if h.start < hunk.end and hunk.start < h.end), None)
+        if hunk in released:
+            continue
+        if clash and (hunk.start < hunk.end or not all(map(MOVABLE.fullmatch, hunk.lines))):
+            return None
+        hunks = [*hunks, Hunk(clash.end, clash.end, hunk.lines) if clash else hunk]
+    for start, end, replacement in sorted(hunks, key=lambda hunk: hunk[:2])[::-1]:
+        lines[start:end] = replacement
+    return b"".join(line + b"\n" for line in lines)
+
+
+def _parses(name: str, content: bytes) -> bool:
+    try:
+        if name.endswith(".py"):
+            ast.parse(content)
+        elif name.endswith(".yaml"):
+            YAML(typ="safe", pure=True).load(content)
+    except (SyntaxError, ValueError, YAMLError):
+        return False
+    return True
+
+
+def undefined_names(source: bytes) -> set[str]:
+    """A clean merge can still leave a user's line with a variable that the release has renamed."""
+    try:
+        scopes = [module := symtable.symtable(source.decode(), "merged", "exec")]
+    except (SyntaxError, ValueError):
+        return set()
+    for scope in scopes:
+        scopes += scope.get_children()
+    symbols = [symbol for scope in scopes for symbol in scope.get_symbols()]
+    used = {s.get_name() for s in symbols if s.is_global() and s.is_referenced()}
+    defined = {s.get_name() for s in module.get_symbols() if s.is_local()}
+    return {name for name in used - defined - set(dir(builtins)) if not name.startswith("__")}

@@ -1,0 +1,48 @@
+"""`tessera.load` beside a user's own pipeline.py. `make check-install` does it from a wheel."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.commands import user_environment
+from tests.projects import REPO
+
+SCRIPT = """
+import pickle, sys, tessera
+{first}
+(sample,) = tessera.load(sys.argv[1]).generate("red heart", keep=1)
+assert isinstance(pickle.loads(pickle.dumps(sample)), tessera.Sample)
+try:
+    tessera.load("nowhere")
+except tessera.TesseraError:
+    assert ("pipeline" in sys.modules) == {imported}
+    import pipeline
+    print(pipeline.MINE, sample.image.size)
+"""
+
+
+def python(folder, *words):
+    environment = user_environment(PYTHONPATH=str(REPO))
+    command = [sys.executable, *map(str, words)]
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+
+@pytest.mark.parametrize("first", ["", "import pipeline"])
+def test_the_users_pipeline_stays_theirs(smoke, tmp_path, first):
+    (tmp_path / "pipeline.py").write_text("MINE = 'mine'")
+    script = SCRIPT.format(first=first, imported=bool(first))
+    assert python(tmp_path, "-c", script, smoke("train_prior", "train_clip")) == "mine (16, 16)\n"
+
+
+def test_the_commands_do_not_run_it(tmp_path):
+    (tmp_path / "pipeline.py").write_text("raise SystemExit('the wrong pipeline')")
+    assert "Wrote a project" in python(tmp_path, "-m", "tessera", "init", "new")
+
+
+def test_in_a_project_the_commands_and_python_use_its_edited_code(tmp_path):
+    python(tmp_path, "-m", "tessera", "init", "new")
+    with (tmp_path / "new" / "pipeline" / "core" / "errors.py").open("a") as file:
+        file.write("print('edited')\n")
+    assert python(tmp_path / "new", "-P", "-m", "tessera", "use", "demo").startswith("edited")
+    assert python(tmp_path / "new", "-c", "import tessera; tessera.TesseraError") == "edited\n"
