@@ -1,4 +1,4 @@
-# The demo: named emoji, sized for a laptop's processor. `tessera use PROFILE` applies one of
+# Written for the demo: named emoji, on a laptop's processor. `tessera use PROFILE` applies one of
 # profiles/. A key that is left out takes the paper's value; docs/params.md explains the rest.
 
 seed: 0  # every random number derives from it
@@ -14,8 +14,9 @@ filter_pairs:
   min_letters: 3  # fewer is a short caption too
   max_characters: 10000  # a longer caption is refused unread
   language: cld3+wordfreq  # or cld3 alone, as in the paper, or any
-  max_boilerplate: 0.6  # the share of a caption that may be dates, file names, URLs and these:
-  boilerplate_phrases: [photographed on, photographed by, photo taken, picture taken, taken on,
+  max_boilerplate: 0.6  # the share of a caption that may be dates, file names, URLs and boilerplate
+  boilerplate_phrases:  # phrases that say nothing about the picture
+    [photographed on, photographed by, photo taken, picture taken, taken on,
     taken with, taken by, shot on, uploaded on, uploaded by, posted on, posted by, created with,
     sent from my, photo by, image by, photo credit, image credit, courtesy of, copyright, ©,
     all rights reserved, stock photo, stock image, stock illustration, stock vector, royalty free,
@@ -40,7 +41,7 @@ filter_pairs:
     - man swimming dark skin tone
   max_images: null  # read only this many of each source, evenly spread; null reads all
   image_column: null  # a table's column of paths or image bytes; null finds the usual names
-  caption_column: null  # its column of captions, likewise
+  caption_column: null  # the field that holds the captions, such as regions.phrase; null finds it
   image_root: null  # the folder that a table's paths start from; null looks around the table
   encoding: null  # of text that is not Unicode; null accepts Windows-1252 where it is plausible
   cub_classes: all  # of CUB-200: all, train or test
@@ -56,46 +57,48 @@ train_bpe:
   max_words: 2000000  # different words counted at once, which bounds memory
 
 train_dvae:
-  steps: 2400
+  steps: 2400  # updates in all; schedules have lengths of their own
   batch_size: 16  # over all ranks
-  checkpoint_every: 800
-  keep_checkpoints: 2
-  validate_every: 800
+  checkpoint_every: 800  # steps
+  keep_checkpoints: 2  # the newest ones, besides those at which a run ended
+  validate_every: 800  # steps
+  hand_on: last  # or best: the weights of the best validation
+  overfit_on_purpose: false  # true: no warning when the last weights are clearly not the best
   validation_images: 1024  # at most, of each held-out split
-  log_every: 100
-  loader_workers: 0
+  log_every: 100  # steps that are averaged into a point of a curve
+  loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
   precision: auto  # or float32, bfloat16, or float16 with global loss scaling
   start_from: null  # a trained model, or a folder with OpenAI's encoder.pkl and decoder.pkl
   augment: false  # Listing 1; false is the plain centre crop
-  codes: 512
+  codes: 512  # the size of the image vocabulary, K
   width: 128  # of the first group; each later group doubles it
   groups: 1  # the grid's side is data.image_size / patch_size / 2^(groups - 1)
-  blocks_per_group: 1
-  decoder_stem_width: 128
+  blocks_per_group: 1  # resblocks
+  decoder_stem_width: 128  # channels after the decoder's first convolution
   pooling: max  # or average, between groups
   relaxation_kernel: 1  # or 3: the convolutions on either side of the relaxation
   likelihood: l2  # or logit_laplace, as in the paper, or l1
   kl_weight: 0.05  # beta, reached from 0 over kl_weight_steps
-  kl_weight_steps: 1200
+  kl_weight_steps: 1200  # the length of beta's cosine ramp
   temperature_start: 1.0  # tau
-  temperature_end: 0.0625
-  temperature_steps: 2400
+  temperature_end: 0.0625  # tau after temperature_steps
+  temperature_steps: 2400  # the length of tau's annealing
   temperature_curve: cosine  # or linear
-  learning_rate_start: 1.0e-2
-  learning_rate_end: 5.0e-5
-  learning_rate_steps: 2400
-  betas: [0.9, 0.99]
-  epsilon: 1.0e-8
-  weight_decay: 1.0e-4
-  average_decay: 0.98
+  learning_rate_start: 1.0e-2  # the rate at step 0
+  learning_rate_end: 5.0e-5  # the rate after learning_rate_steps
+  learning_rate_steps: 2400  # the length of the rate's cosine decay
+  betas: [0.9, 0.99]  # AdamW's decay of its mean and of its variance
+  epsilon: 1.0e-8  # added to AdamW's denominator
+  weight_decay: 1.0e-4  # AdamW's, as a share of the weight for each unit of the rate
+  average_decay: 0.98  # of the weights' running average, which is what is handed on
   # Aids for minutes of training. The paper has none of them.
   patch_size: 4  # squares of pixels are folded into channels; 1 is the paper's network
   branch_gain: 0.5  # of each resblock; null is the paper's 1 / blocks^2
   cosine_codebook:  # logits are scaled cosines to a codebook; null is the paper's head
-    latent_size: 16
-    logit_scale: 60
+    latent_size: 16  # the dimensions of a code's vector
+    logit_scale: 60  # the factor on each cosine
     autoencoder_steps: 400  # trained without codes at first, then k-means sets the codebook
-    autoencoder_noise: 0.05
+    autoencoder_noise: 0.05  # the deviation of the noise on the latents during those steps
   min_log_scale: -2  # a floor under the likelihood's ln b, or null
   muon_rate_factor: 2.5  # convolutions use Muon at this times the learning rate; null is AdamW
 
@@ -104,99 +107,103 @@ tokenize_images:
   views: 1  # augmented views an image
   codes: argmax  # or sampled: drawn afresh each epoch, with soft targets
   sampled_top_k: 8  # how many codes a position keeps for that
-  batch_size: 128
+  batch_size: 128  # images encoded at once
   shard_size: 2048  # images
-  precision: auto
-  loader_workers: 0
+  precision: auto  # auto, float32, bfloat16 or float16
+  loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
 
 train_prior:
-  steps: 2200
-  batch_size: 32                # over all ranks and accumulation steps
-  accumulation_steps: 1
-  checkpoint_every: 275
-  keep_checkpoints: 2
-  validate_every: 550
-  validation_images: 1024
-  preview_captions: 8           # sampled into MLflow at each validation, on one rank
-  log_every: 50
-  loader_workers: 0
-  start_from: null              # a trained model or checkpoint to fine-tune
-  text_length: 12               # longer captions are cut, and counted
-  width: 128
-  layers: 4
-  heads: 2
-  attention: sparse             # or dense in every layer
-  last_mask: convolutional      # or row, dense
-  kernel: 7                     # of the convolutional mask
-  pads: learned                 # or masked
-  text_loss_weight: 0.125
-  image_loss_weight: 0.875
-  bpe_dropout: 0.02
-  learning_rate: 0.007
-  warmup_steps: 30
-  plateau:                      # halve the rate when a window's loss is not this far below the best
-    window: 200
-    tolerance: 0.03
-    max_halvings: 0             # the demo's rate follows decay_steps instead
-  betas: [0.9, 0.96]
-  epsilon: 1.0e-8
-  weight_decay: 4.5e-2
-  clip_norm: 4.0
-  variance_clip: 5.0
-  average_every: 10
-  average_decay: 0.8
+  steps: 2200  # updates in all; schedules have lengths of their own
+  batch_size: 32  # over all ranks and accumulation steps
+  accumulation_steps: 1  # passes that a batch is split into, to save memory
+  checkpoint_every: 275  # steps
+  keep_checkpoints: 2  # the newest ones, besides those at which a run ended
+  validate_every: 550  # steps
+  hand_on: last  # or best: the weights of the best validation
+  overfit_on_purpose: true  # the demo learns its emoji by heart; false warns of that
+  validation_images: 1024  # at most, of each held-out split
+  preview_captions: 8  # sampled into MLflow at each validation, on one rank
+  log_every: 50  # steps that are averaged into a point of a curve
+  loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
+  start_from: null  # a trained model or checkpoint to fine-tune
+  text_length: 12  # longer captions are cut, and counted
+  width: 128  # of the hidden state
+  layers: 4  # each has an attention and an MLP resblock
+  heads: 2  # of attention; they must divide the width
+  attention: sparse  # or dense in every layer
+  last_mask: convolutional  # or row, dense
+  kernel: 7  # of the convolutional mask
+  pads: learned  # or masked
+  text_loss_weight: 0.125  # of the mean cross-entropy of the text's tokens
+  image_loss_weight: 0.875  # of the mean cross-entropy of the image's codes
+  bpe_dropout: 0.02  # the chance that a merge is skipped, in training only
+  learning_rate: 0.007  # the peak, reached after any warm-up
+  warmup_steps: 30  # over which the rate rises linearly from 0
+  plateau:  # halve the rate when a window's loss is not this far below the best
+    window: 200  # steps
+    tolerance: 0.03  # as a share of the best window's loss
+    max_halvings: 0  # the demo's rate follows decay_steps instead
+  betas: [0.9, 0.96]  # AdamW's decay of its mean and of its variance
+  epsilon: 1.0e-8  # added to AdamW's denominator
+  weight_decay: 4.5e-2  # AdamW's, as a share of the weight for each unit of the rate
+  clip_norm: 4.0  # a gradient of larger norm is scaled down to it
+  variance_clip: 5.0  # an upper limit on AdamW's variance
+  average_every: 10  # steps between updates of the weights' running average
+  average_decay: 0.8  # of that average, which is what is handed on
   # Aids for little data. The paper has none of them.
-  caption_dropout: 0.05          # the share of empty captions, which sample.guidance needs
-  dropout: 0.0                  # on each resblock's output
-  favour_short_captions: 1.75    # a caption of n > 2 words is trained on (2 / n)^this as often
-  decay_steps: 2200             # a cosine decay of the rate to 0 over this many steps
-  muon_rate_factor: 2           # matrices use Muon at this times the learning rate; null is AdamW
+  caption_dropout: 0.05  # the share of empty captions, which sample.guidance needs
+  dropout: 0.0  # on each resblock's output
+  favour_short_captions: 1.75  # a caption of n > 2 words is trained on (2 / n)^this as often
+  decay_steps: 2200  # a cosine decay of the rate to 0 over this many steps
+  muon_rate_factor: 2  # matrices use Muon at this times the learning rate; null is AdamW
   # Memory and traffic; see docs/scale.md.
-  activation_checkpointing: false
-  precision: auto               # auto, float32, bfloat16 or float16
-  master_weights: true          # false stores the matrices in float16
-  moments: float32              # or 16bit: 1-6-9 means and 0-6-10 variances
-  gradient_scaling:             # for float16; scales are the number of ranks times 2^log2
-    mode: per_resblock          # or global
-    initial_log2: 13
-    min_log2: 7
-    max_log2: 24
-    doubling_steps: 1000
-    backoff_window: 125
-    divisor: null               # of uncompressed gradients before their sum; null is sqrt(machines)
-  compression:                  # PowerSGD
-    rank: null                  # over a machine's shards; null sends whole gradients
-    q_policy: fixed             # or warm_start, resample
-    error_feedback: true
-    epsilon: 1.0e-6
-    p_divisor: 4                # these keep P and Q below 16, where the 1-6-9 format ends
-    q_divisor: 4
+  activation_checkpointing: false  # true recomputes each resblock in the backward pass
+  precision: auto  # auto, float32, bfloat16 or float16
+  master_weights: true  # false stores the matrices in float16
+  moments: float32  # or 16bit: 1-6-9 means and 0-6-10 variances
+  gradient_scaling:  # for float16; scales are the number of ranks times 2^log2
+    mode: per_resblock  # or global
+    initial_log2: 13  # where each scale starts
+    min_log2: 7  # the lowest scale
+    max_log2: 24  # the highest scale
+    doubling_steps: 1000  # steps without an overflow that double a scale
+    backoff_window: 125  # steps after a scale is lowered in which it is not lowered again
+    divisor: null  # of uncompressed gradients before their sum; null is sqrt(machines)
+  compression:  # PowerSGD
+    rank: null  # over a machine's shards; null sends whole gradients
+    q_policy: fixed  # or warm_start, resample
+    error_feedback: true  # what compression loses is added to the next gradient
+    epsilon: 1.0e-6  # times the identity, added to P before it is orthogonalised
+    p_divisor: 4  # these keep P and Q below 16, where the 1-6-9 format ends
+    q_divisor: 4  # as p_divisor
 
 train_clip:
   model: ViT-B-32  # the open_clip architecture that `pretrained` belongs to
-  pretrained: null  # a tag such as openai, or a file; null trains the small model below
+  pretrained: null  # an open_clip tag, or TAG:FILE for its weights in a file; null trains the model below
   start_from: null  # an exported model or a project whose small reranker is trained further
   width: 96  # of both towers; a multiple of 32
-  image_layers: 2
-  text_layers: 1
-  patches_per_side: 2
+  image_layers: 2  # of the image tower
+  text_layers: 1  # of the text tower
+  patches_per_side: 2  # an image is cut into this many squared
   text_length: 13  # BPE tokens; longer captions are cut and counted
-  steps: 1200
+  steps: 1200  # updates in all; schedules have lengths of their own
   batch_size: 64  # over all processes; each pair is contrasted with all the others
-  learning_rate: 2.0e-3
-  warmup_steps: 50
+  learning_rate: 2.0e-3  # the peak, reached after any warm-up
+  warmup_steps: 50  # over which the rate rises linearly from 0
   decay_steps: 1200  # the length of the cosine decay
-  weight_decay: 0.2
+  weight_decay: 0.2  # AdamW's, as a share of the weight for each unit of the rate
   augment: false  # the prior's random crops, in place of the centre crop
   favour_short_captions: 1.0  # as in train_prior
   muon_rate_factor: 4  # likewise
   precision: auto  # or float32, bfloat16, float16
   validation_images: 1000  # retrieval is measured among at most this many
-  validate_every: 400
-  checkpoint_every: 400
-  keep_checkpoints: 2
-  log_every: 50
-  loader_workers: 0
+  validate_every: 400  # steps
+  hand_on: last  # or best: the weights of the best validation
+  overfit_on_purpose: false  # true: no warning when the last weights are clearly not the best
+  checkpoint_every: 400  # steps
+  keep_checkpoints: 2  # the newest ones, besides those at which a run ended
+  log_every: 50  # steps that are averaged into a point of a curve
+  loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
 
 prepare_evaluation:
   captions: 256  # drawn from the test split; null takes all
@@ -210,7 +217,7 @@ sample:
   top_k: 0  # draw among the k likeliest codes; 0 is all
   top_p: 1.0  # draw among the likeliest codes that hold this much probability
   guidance: 1.25  # classifier-free; 1 is off, and more needs train_prior.caption_dropout
-  precision: auto
+  precision: auto  # auto, float32, bfloat16 or float16
   showcase:  # drawn for the report, beside the evaluation's captions
     - red heart
     - blue circle
@@ -220,11 +227,12 @@ sample:
     - thumbs up
     - woman farmer
     - red apple
+  showcase_held_out: 0  # this many held-out captions are added to the showcase
 
 rerank:
   keep: 8  # k: the best of each caption's candidates. Every score is kept
   batch_size: 256  # images decoded and scored at once
-  precision: auto
+  precision: auto  # auto, float32, bfloat16 or float16
 
 find_overlap:
   embedder: contrastive  # trained here on edited copies, or a timm model such as the one below
@@ -232,36 +240,38 @@ find_overlap:
   feature_size: null  # the side at which the timm model sees images; null is its own
   threshold: null  # the closeness from which an image is a copy; null calibrates it
   miss_rate: 0.01  # the share of planted copies that a calibrated threshold may miss
-  planted_copies: 300
+  planted_copies: 300  # edited training images that calibrate the threshold
   aligned: 32  # nearest candidates to align and correlate; 0 is the plain cosine, as in the paper
   search: exact  # or faiss: approximate, for tens of millions of training images
-  steps: 400
+  steps: 400  # updates in all; schedules have lengths of their own
   batch_size: 64  # pairs of views
   width: 16  # of the first convolution
-  learning_rate: 3.0e-3
+  learning_rate: 3.0e-3  # the peak, reached after any warm-up
   decay_steps: 400  # the length of the cosine decay
   training_images: 4000  # the sample that the contrastive model learns from, 5 kB each
-  validate_every: 100
-  checkpoint_every: 400
-  keep_checkpoints: 2
-  log_every: 25
-  loader_workers: 0
+  validate_every: 100  # steps
+  hand_on: last  # or best: the weights of the best validation
+  overfit_on_purpose: false  # true: no warning when the last weights are clearly not the best
+  checkpoint_every: 400  # steps
+  keep_checkpoints: 2  # the newest ones, besides those at which a run ended
+  log_every: 25  # steps that are averaged into a point of a curve
+  loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
 
 evaluate:
-  features: timm/resnet18.a1_in1k  # or inception, which published figures use
+  features: timm/resnet18.a1_in1k  # or facebook/dinov2-small, or inception, which published figures use
   weights: null  # a file of the extractor's weights; null downloads them
   feature_size: 64  # the side at which a timm model sees images; null is its own
   blur_radii: [0, 1, 2]  # the Gaussian's standard deviation, in pixels of data.image_size
-  batch_size: 128
+  batch_size: 128  # images that the extractor sees at once
   splits: 10  # of the Inception Score
   bootstrap: 50  # resamples behind each 95% interval; 0 gives none
   clip: null  # the CLIP score's judge, as {model: ViT-L-14, pretrained: openai}; null is the reranker
   baselines: {}  # other models' images, as {name: {source: FOLDER, set: held_out}}
   statistics: {}  # pytorch-fid's .npz files to compare with too, as {set: FILE}
 
-distributed:                    # where the stages run; see docs/cluster.md
-  machines: 1                   # groups of ranks; PowerSGD works between them
-  processes_per_machine: 1      # one for each GPU; the prior is sharded over them
-  stage_machines: {}            # fewer machines for some stages, e.g. {train_dvae: 8}
-  launcher: null                # starts a command once on each machine; null keeps all ranks here
-  timeout_minutes: 30           # how long a rank waits for the others
+distributed:  # where the stages run; see docs/cluster.md
+  machines: 1  # groups of ranks; PowerSGD works between them
+  processes_per_machine: 1  # one for each GPU; the prior is sharded over them
+  stage_machines: {}  # fewer machines for some stages, e.g. {train_dvae: 8}
+  launcher: null  # starts a command once on each machine; null keeps all ranks here
+  timeout_minutes: 30  # how long a rank waits for the others

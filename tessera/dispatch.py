@@ -34,9 +34,9 @@ def code_root(words: list[str]) -> Path:
     if release.under(release.COMMANDS, theirs) == release.installed_commands():
         return project
     own = release.under("pipeline/", release.project_files(project))
-    if own == release.under("pipeline/", theirs) or f"tessera/commands/{words[0]}.py" not in theirs:
-        return template_root()
-    _hand_over(project, archive, words)
+    if own != release.under("pipeline/", theirs) and f"tessera/commands/{words[0]}.py" in theirs:
+        _hand_over(project, archive, words)
+    return template_root()
 
 
 def _hand_over(project: Path, archive: Path, words: list[str]) -> NoReturn:

@@ -77,7 +77,13 @@ def _end(node: Node) -> int:
     if not _is_block(node):
         return int(node.end_mark.index)
     last = node.value[-1]
-    return _end(last[1] if isinstance(node, MappingNode) else last)
+    return _entry_end(*last) if isinstance(node, MappingNode) else _end(last)
+
+
+def _entry_end(key: Node, value: Node) -> int:
+    """After a bare `key:`, the value's marks lie on the next line."""
+    is_bare = isinstance(value, ScalarNode) and value.start_mark.index == value.end_mark.index
+    return int(key.end_mark.index) + 1 if is_bare else _end(value)
 
 
 def _next_line(text: str, index: int) -> int:
@@ -96,7 +102,7 @@ def _mapping_edits(
     for key_node, value_node in node.value:
         key = next((key for key in old if str(key) == key_node.value), None)
         column, colon = key_node.start_mark.column, text.index(":", key_node.end_mark.index) + 1
-        end = max(_end(value_node), colon)
+        end = max(_entry_end(key_node, value_node), colon)
         if key not in new:
             start, end = key_node.start_mark.index - column, _next_line(text, end)
             yield start, end, _comments_in(text[start:end])

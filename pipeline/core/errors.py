@@ -5,13 +5,15 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pipeline.core.credentials import without_credentials
+
 
 class TesseraError(Exception):
     """A problem the user can mend. The message names the file or parameter, and the fix."""
 
 
 def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr, flush=True)
+    print(f"warning: {without_credentials(message)}", file=sys.stderr, flush=True)
 
 
 def is_disk_full(error: BaseException) -> bool:
@@ -30,7 +32,7 @@ def user_errors() -> Iterator[None]:
         print("interrupted", file=sys.stderr)
         raise SystemExit(130) from None
     except TesseraError as error:
-        raise SystemExit(f"error: {error}") from None
+        raise SystemExit(f"error: {without_credentials(str(error))}") from None
     except Exception as error:
         if is_disk_full(error):
             raise SystemExit(
@@ -38,5 +40,5 @@ def user_errors() -> Iterator[None]:
                 "finished work is kept."
             ) from None
         if isinstance(error, OSError) and error.filename is not None:
-            raise SystemExit(f"error: {error.filename}: {error.strerror}") from None
+            raise SystemExit(without_credentials(f"error: {error.filename}: {error.strerror}")) from None
         raise

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pipeline.core import files
 from pipeline.tracking.graph import Outcome, StageGraph
-from pipeline.tracking.journal import FINISHED, PIPELINE, RUNNING, Header, Journal, Record
+from pipeline.tracking.journal import FINISHED, PIPELINE, RUNNING, Header, Journal, JournalRun
 from pipeline.tracking.processes import find_dvc, identify, requested_stages
 from pipeline.tracking.provenance import run_name, source_tags
 
@@ -25,7 +25,7 @@ class PipelineRun:
         self._targets = requested_stages(dvc[1], graph.stages) if dvc else None
         self.record = self._join()
 
-    def _join(self) -> Record:
+    def _join(self) -> JournalRun:
         code = self._graph.code(self._graph.stages)
         key = files.fingerprint([self._graph.params, code, os.environ.get("DVC_EXP_NAME")])
         for record in self._journal.records(PIPELINE):
@@ -44,7 +44,7 @@ class PipelineRun:
         record.attach("params.yaml", (self._root / "params.yaml").read_bytes())
         return record
 
-    def _reopen(self, record: Record) -> Record:
+    def _reopen(self, record: JournalRun) -> JournalRun:
         keeps_owner = not self._sees_dvc and record.status() == RUNNING
         record.reopen(record.header.owner if keeps_owner else self._owner)
         record.header.complete = False

@@ -9,6 +9,7 @@ from pathlib import Path
 from ruamel.yaml import YAML, YAMLError
 
 from pipeline.config.load import flatten, read_yaml
+from pipeline.core.credentials import without_credentials
 
 CHANGES_IN_A_NAME = 3
 LONGEST_VALUE_IN_A_NAME = 40
@@ -61,5 +62,6 @@ def run_name(root: Path, code: Collection[str]) -> str:
 
 
 def _short(value: object) -> str:
+    value = without_credentials(value)  # first: a URL that is cut short is not recognised
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
     return text if len(text) <= LONGEST_VALUE_IN_A_NAME else "…" + text[-LONGEST_VALUE_IN_A_NAME:]

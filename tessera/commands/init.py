@@ -55,8 +55,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _source(given: str, folder: Path) -> str:
     """Relative if it lies in the project, so that the two can move together; else absolute."""
-    if given == DEMO:
-        return DEMO
+    if given == DEMO or "://" in given:
+        return given
     source, project = (Path(os.path.abspath(Path(p).expanduser())) for p in (given, folder))  # noqa: PTH100
     fixed = next(path for path in (source, *source.parents) if not is_pattern(str(path)))
     if not given or not fixed.exists():

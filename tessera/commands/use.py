@@ -7,6 +7,7 @@ from typing import Any
 from pipeline.config.load import flatten, parse_params, read_yaml
 from pipeline.config.profiles import DEMO, demo_file, read_profile
 from pipeline.core import files
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
 from tessera.edits import ABSENT, SOURCE, find_edits, leaves, overlaps, remember_profile, with_edits
 from tessera.programs import git
@@ -57,7 +58,7 @@ def _set_the_demo_aside(root: Path) -> None:
 
 def _report(old: dict[str, Any], new: dict[str, Any], kept: list[str], profile: str) -> None:
     def show(values: dict[str, Any], key: str) -> str:
-        return one_line(values[key]) if key in values else "(unset)"
+        return one_line(without_credentials(values[key])) if key in values else "(unset)"
 
     changed = [key for key in new | old if old.get(key, ABSENT) != new.get(key, ABSENT)]
     for key in changed:

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from dvc.utils.serialize import load_yaml
 
@@ -99,3 +101,8 @@ def test_profiles_extend_one_another_but_not_in_a_circle(tmp_path):
     assert read_profile("b", tmp_path) == {"x": {"y": 1, "z": 2}}
     with pytest.raises(TesseraError, match="c -> c"):
         read_profile("c", tmp_path)
+
+
+def test_every_key_in_params_yaml_has_a_comment():
+    lines = (REPO / "params.yaml").read_text(encoding="utf-8").splitlines()
+    assert [line for line in lines if re.match(r" +\w+:|\w+: ", line) and "  # " not in line] == []

@@ -70,7 +70,7 @@ def test_the_users_own_stage_and_module_follow_the_moves(merged):
         "def f():\n    from pipeline.errors import (TesseraError,\n        warn)\n"
         "from pipeline.stage import Stage, run\nfrom pipeline.mine import f\n"
     )
-    stage = "  mine:\n    cmd: python -m stages.mine\n    deps:\n      - stages/mine.py\nplots:\n  - dVAE"
+    stage = "  mine:\n    cmd: x\n    deps:\n      - stages/mine.py\nplots:\n  - dVAE"
     tree = merged(
         {
             "stages/mine.py": module.encode(),
