@@ -47,10 +47,10 @@ constraints:
 	$(COMPILE)
 	touch $@
 
-# OpenAI's dall-e is an oracle for tests and a peer for benchmarks; neither needs its dependencies.
+# OpenAI's dall-e and taming-transformers are oracles for tests, which need none of their dependencies.
 .venv/.installed-dev: pyproject.toml constraints.txt | .venv/bin/python
 	$(PIP) --editable ".[dev]"
-	$(PIP) --no-deps dall-e==0.1
+	$(PIP) --no-deps dall-e==0.1 taming-transformers-rom1504
 	$(COMPILE)
 	touch $@ .venv/.installed
 

@@ -286,6 +286,9 @@ stages:
       - outputs/train_dvae
       - outputs/evaluate
       - metrics/find_overlap.json
+      - metrics/train_dvae.json
+      - metrics/train_prior.json
+      - metrics/train_clip.json
       - metrics/train_dvae_curve.csv
       - metrics/train_dvae_validation.csv
       - metrics/train_prior_curve.csv

@@ -54,6 +54,7 @@ train_prior:
   checkpoint_every: 10
   validate_every: 15
   validation_images: 32
+  overfit_on_purpose: false
   preview_captions: 2
   log_every: 5
   loader_workers: 0

@@ -22,14 +22,14 @@ def git(folder: Path, *arguments: str) -> "subprocess.CompletedProcess[str]":
     )
 
 
-def _with_this_python(environment: Mapping[str, str]) -> dict[str, str]:
+def with_this_python(environment: Mapping[str, str]) -> dict[str, str]:
     """The stages call `python`, and the environment may not have been activated."""
     path = [str(Path(sys.executable).parent), environment.get("PATH", os.defpath)]
     return {**environment, "PATH": os.pathsep.join(path)}
 
 
 def run_dvc(arguments: Sequence[str], capture: bool = False) -> str:
-    environment = _with_this_python(os.environ)
+    environment = with_this_python(os.environ)
     done = subprocess.run([*DVC, *arguments], env=environment, capture_output=capture, text=True)
     if done.returncode:
         reason = done.stderr.strip() if capture else "see the lines above."
@@ -40,4 +40,4 @@ def run_dvc(arguments: Sequence[str], capture: bool = False) -> str:
 def exec_dvc(arguments: Sequence[str], environment: Mapping[str, str]) -> NoReturn:
     """DVC takes over this process, so that a scheduler's signals reach it."""
     sys.stdout.flush()
-    os.execve(sys.executable, [*DVC, *arguments], _with_this_python(environment))
+    os.execve(sys.executable, [*DVC, *arguments], with_this_python(environment))

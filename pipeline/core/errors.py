@@ -40,5 +40,7 @@ def user_errors() -> Iterator[None]:
                 "finished work is kept."
             ) from None
         if isinstance(error, OSError) and error.filename is not None:
-            raise SystemExit(without_credentials(f"error: {error.filename}: {error.strerror}")) from None
+            raise SystemExit(
+                without_credentials(f"error: {error.filename}: {error.strerror}")
+            ) from None
         raise

@@ -22,7 +22,10 @@ UNTRACKED = (
     "pipeline/core/progress.py",
 )
 # Imported by a stage's file, these only measure its model: they are no part of the training.
-MEASURING = ("pipeline/training/validation/", "pipeline/evaluation/", "pipeline/report/")
+MEASURING = tuple(
+    f"pipeline/{folder}/"
+    for folder in ("training/validation", "features", "overlap", "evaluation", "report")
+)
 
 
 @dataclass(frozen=True)

@@ -66,10 +66,14 @@ def adopt(root: Path, folders: Sequence[str]) -> list[str]:
     if not (root / "dvc.lock").is_file():
         return []
     changes, stages = changes_since_last_run(), read_stages(root / "dvc.yaml")
-    finished = [
-        stage
-        for stage in read_stages(root / "dvc.lock")
-        if stage in stages and stage != CODE_STAGE and all(map(is_code, changes.get(stage, [])))
-    ]
+    finished = []
+    for name, locked in read_stages(root / "dvc.lock").items():
+        if name in stages and name != CODE_STAGE:
+            new_inputs = set(stages[name].get("deps", [])) - {
+                d["path"] for d in locked.get("deps", [])
+            }
+            new_inputs = {path for path in new_inputs if (root / path).exists()}
+            if all(is_code(path) or path in new_inputs for path in changes.get(name, [])):
+                finished.append(name)
     run_dvc(["commit", "--force", CODE_STAGE, *finished], capture=True)
     return finished
