@@ -19,7 +19,7 @@ from pipeline.core.images import to_tensor
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
 from pipeline.models.dvae.kmeans import kmeans, nearest_centres
-from pipeline.training.dvae import dvae_shape
+from pipeline.training.dvae_start import dvae_shape
 from pipeline.training.validation.dvae import psnr
 
 MAX_ITERATIONS = 1000

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pipeline.config.base import (
     Count,
@@ -15,12 +15,40 @@ from pipeline.config.base import (
     Training,
 )
 
+RESNET = "timm/resnet18.a1_in1k"
+Zoom = Annotated[float, Field(ge=1, le=1.5)]  # images are stored at up to 1.5 times their size
+
 
 class CosineCodebook(Section):
     latent_size: Annotated[int, Field(ge=2)] = 8
     logit_scale: Positive = 60
     autoencoder_steps: Natural = 0
     autoencoder_noise: NonNegative = 0.05
+    straight_through: bool = False  # the nearest code, as in VQ-VAE, in place of the relaxation
+
+
+class LightNetworks(Section):
+    """Each group is [width, resblocks]."""
+
+    encoder: Annotated[list[tuple[Count, Natural]], Field(min_length=1)] = [(48, 1), (96, 2)]
+    decoder: list[tuple[Count, Natural]] = [(128, 2), (64, 1), (32, 1)]
+
+    @model_validator(mode="after")
+    def _halves_meet(self) -> "LightNetworks":
+        if len(self.decoder) != len(self.encoder) + 1:
+            raise ValueError(
+                f"the decoder needs one group more than the encoder, so {len(self.encoder) + 1} "
+                f"and not {len(self.decoder)}."
+            )
+        return self
+
+
+class FrechetFeatures(Section):
+    """As `features`, `weights` and `feature_size` of the `evaluate` section."""
+
+    features: str = RESNET
+    weights: str | None = None
+    feature_size: Count | None = None
 
 
 class TrainDvaeParams(Training):
@@ -29,7 +57,12 @@ class TrainDvaeParams(Training):
     validation_images: Count = 4096
     precision: Precision = "float16"
     start_from: str | None = None
+    pretrained: Annotated[str, Field(min_length=1)] | None = None
+    pretrained_licence: str | None = None
     augment: bool = True
+    zoom: tuple[Zoom, Zoom] = (9 / 8, 12 / 8)
+    enough_images: Natural = 0
+    frechet: FrechetFeatures | None = None
 
     codes: Annotated[int, Field(ge=2, le=65536)] = 8192
     width: Annotated[int, Field(ge=4, multiple_of=4)] = 256
@@ -60,6 +93,29 @@ class TrainDvaeParams(Training):
     cosine_codebook: CosineCodebook | None = None
     min_log_scale: float | None = None
     muon_rate_factor: Positive | None = None
+    light_networks: LightNetworks | None = None
+    loss_features: str = RESNET
+    loss_weights: str | None = None
+    perceptual_weight: NonNegative = 0.0
+    perceptual_start: Natural = 0
+    adversarial_weight: NonNegative = 0.0
+    adversarial_start: Natural = 1000
+    discriminator_width: Count = 64
+    discriminator_learning_rate: Positive = 5e-4
+
+    @field_validator("zoom")
+    @classmethod
+    def _is_a_range(cls, zoom: tuple[float, float]) -> tuple[float, float]:
+        if zoom[0] > zoom[1]:
+            raise ValueError("must give the smaller factor first.")
+        return zoom
+
+    @field_validator("pretrained")
+    @classmethod
+    def _is_the_only_origin(cls, pretrained: str | None, info: ValidationInfo) -> str | None:
+        if pretrained and info.data.get("start_from"):
+            raise ValueError("takes the dVAE's place, so set train_dvae.start_from to null.")
+        return pretrained
 
     @field_validator("pooling")
     @classmethod
@@ -72,6 +128,16 @@ class TrainDvaeParams(Training):
         return pooling
 
     @property
+    def autoencoder_steps(self) -> int:
+        """Given weights already have a codebook, which a second k-means would throw away."""
+        codebook = self.cosine_codebook
+        return codebook.autoencoder_steps if codebook and self.start_from is None else 0
+
+    @property
     def downsampling(self) -> int:
-        """Pixels along one side of a grid position."""
+        """Pixels along one side of a grid position. A VQGAN's is checked when it is read."""
+        if self.pretrained:
+            return 1
+        if self.light_networks:
+            return 1 << len(self.light_networks.decoder)
         return self.patch_size << (self.groups - 1)

@@ -28,11 +28,16 @@ def centre_crop(image: Image.Image, size: int) -> Image.Image:
     return Image.fromarray(area_resize(_square(np.asarray(image), top, left, side), size))
 
 
-def dvae_view(image: Image.Image, size: int, rng: np.random.Generator) -> Image.Image:
-    """Listing 1: any square, shrunk to between 9/8 and 12/8 of `size`, cropped, maybe flipped."""
+def dvae_view(
+    image: Image.Image,
+    size: int,
+    rng: np.random.Generator,
+    zoom: tuple[float, float] = (9 / 8, 12 / 8),
+) -> Image.Image:
+    """Listing 1: any square, shrunk to within `zoom` times `size`, cropped, maybe flipped."""
     side = min(image.size)
     square = _random_square(np.asarray(image), side, rng)
-    low, high = (max(size, min(side, round(eighths / 8 * size))) for eighths in (9, 12))
+    low, high = (max(size, min(side, round(factor * size))) for factor in zoom)
     view = _random_square(area_resize(square, int(rng.integers(low, high + 1))), size, rng)
     return Image.fromarray(view[:, ::-1] if rng.random() < 0.5 else view)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import ImageOps
 
 from pipeline.config.tokenize_images import TokenizeImagesParams
 from pipeline.core.images import to_tensor
@@ -16,7 +17,7 @@ from pipeline.core.world import World
 from pipeline.data import tokens
 from pipeline.data.augment import centre_crop, prior_view
 from pipeline.data.shards import Split
-from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.models.dvae.tokenizer import ImageTokenizer, likeliest
 from pipeline.numerics.precision import resolve_precision
 
 
@@ -28,6 +29,7 @@ class ViewBatches:
     size: int
     views: int | None  # None is the plain centre crop
     seed: int
+    flip: bool = False
 
     def __call__(self, number: int) -> tuple[list[list[str]], torch.Tensor]:
         start = number * self.images_per_batch
@@ -39,12 +41,14 @@ class ViewBatches:
             if self.views is None:
                 views.append(centre_crop(image, self.size))
             else:
-                views += [prior_view(image, self.size, rng) for _ in range(self.views)]
+                for count in range(self.views):
+                    view = prior_view(image, self.size, rng)
+                    views.append(ImageOps.mirror(view) if self.flip and count % 2 else view)
         return captions, to_tensor(views)
 
 
 def tokenize_split(
-    dvae: DiscreteVAE,
+    dvae: ImageTokenizer,
     data: Path,
     split: str,
     folder: Path,
@@ -68,14 +72,16 @@ def tokenize_split(
             if tokens.shard_is_written(folder, number):
                 bar.update(len(shard))
                 continue
-            make = ViewBatches(images, shard, per_batch, dvae.shape.image_size, views, seed)
+            make = ViewBatches(
+                images, shard, per_batch, dvae.shape.image_size, views, seed, params.flip
+            )
             captions, codes, shares = [], [], []
             batches = range(-(-len(shard) // per_batch))
-            for texts, batch in prefetched(make, batches, params.loader_workers):
-                likeliest, probabilities = _likeliest_codes(dvae, batch, kept, dtype)
+            for texts, batch in prefetched(make, batches, params.loader_workers, world.device):
+                best, probabilities = _likeliest_codes(dvae, batch, kept, dtype)
                 shape = (len(texts), views or 1, dvae.shape.grid**2, -1)
                 captions += texts
-                codes.append(likeliest.reshape(shape))
+                codes.append(best.reshape(shape))
                 shares.append(probabilities.reshape(shape))
                 bar.update(len(texts))
             soft = np.concatenate(shares) if kept > 1 else None
@@ -85,10 +91,12 @@ def tokenize_split(
 
 @torch.no_grad()
 def _likeliest_codes(
-    dvae: DiscreteVAE, images: torch.Tensor, count: int, dtype: torch.dtype
+    dvae: ImageTokenizer, images: torch.Tensor, count: int, dtype: torch.dtype
 ) -> tuple[np.ndarray, np.ndarray]:
     logits = dvae.logits(images, dtype)
-    top, codes = logits.max(-1, True) if count == 1 else logits.topk(min(count, dvae.shape.codes))
+    many = min(count, dvae.shape.codes)
+    codes = likeliest(logits)[..., None] if count == 1 else logits.topk(many).indices
+    top = logits.gather(-1, codes)
     return codes.cpu().numpy().astype(np.uint16), top.softmax(-1).half().cpu().numpy()
 
 

@@ -3,12 +3,16 @@
 import math
 
 import pytest
+import timm
 import torch
+from torchvision.transforms import Normalize
 
 from pipeline.core.errors import TesseraError
 from pipeline.core.world import World
-from pipeline.tracking.tracker import Tracker
-from pipeline.training.dvae import DvaeTrainer, initial_dvae
+from pipeline.models.dvae.perceptual import perceptual_loss
+from pipeline.training.dvae import DvaeTrainer
+from pipeline.training.dvae_realism import COLLAPSE_WINDOW, CollapseWatch
+from pipeline.training.dvae_start import initial_dvae
 from tests.projects import profile_params
 
 PAPER_METHOD = {"cosine_codebook": None, "min_log_scale": None, "muon_rate_factor": None}
@@ -20,7 +24,7 @@ def task_with(smoke):
         params = params or profile_params(changes=changes and {"train_dvae": changes}).train_dvae
         dvae, _ = initial_dvae(params, 16, seed=0)
         data = smoke("filter_pairs") / "outputs/filter_pairs"
-        return DvaeTrainer(dvae, params, data, 0, World(), Tracker())
+        return DvaeTrainer(dvae, params, data, 0, World())
 
     return make
 
@@ -36,10 +40,11 @@ def weights(task):
 
 def test_the_paper_profile_has_the_papers_values_and_no_aid():
     params = profile_params("paper").train_dvae
-    assert params == type(params)()
+    assert params == type(params)(frechet=params.frechet)
     assert (params.steps, params.batch_size, params.precision) == (3_000_000, 512, "float16")
     assert (params.betas, params.epsilon) == ((0.9, 0.999), 1e-8)
     assert (params.weight_decay, params.average_decay) == (1e-4, 0.999)
+    assert (params.perceptual_weight, params.adversarial_weight) == (0, 0)
     assert {key: getattr(params, key) for key in PAPER_METHOD} == PAPER_METHOD
 
 
@@ -99,12 +104,12 @@ def test_the_relaxation_kernel_sizes_only_the_two_convolutions_around_it(task_wi
 
 def test_float16_skips_an_overflow_and_then_has_float32s_gradient(task_with):
     half, full = (task_with(**PAPER_METHOD, precision=p) for p in ("float16", "float32"))
-    before, half.loss_scale = weights(half), 2.0**40
+    before, half.optimizer.loss_scale.value = weights(half), 2.0**40
     assert update(half, 0)["skipped"] == 1
-    assert half.loss_scale == 2.0**39
+    assert half.optimizer.loss_scale.value == 2.0**39
     assert torch.equal(weights(half), before)
 
-    half.loss_scale = 2.0**12
+    half.optimizer.loss_scale.value = 2.0**12
     scaled, plain = update(half, 0), update(full, 0)
     assert scaled["skipped"] == 0
     assert scaled["gradient_norm"] != plain["gradient_norm"]
@@ -122,15 +127,6 @@ def test_kmeans_sets_the_codebook_when_the_autoencoder_steps_end(task_with):
     assert (latents @ task.dvae.codebook.T).amax(-1).mean() > 0.99
     assert (latents @ random_codebook.T).amax(-1).mean() < 0.99
     assert update(task, 2)["kl"] > 0
-
-
-def test_validation_leaves_the_weights_as_they_were(task_with):
-    task = task_with()
-    for step in range(3):
-        update(task, step)
-    before = weights(task)
-    task.validate(3)
-    assert torch.equal(weights(task), before)
 
 
 def test_muon_moves_convolutions_alike_in_all_directions_and_leaves_the_rest_to_adamw(task_with):
@@ -152,3 +148,66 @@ def test_params_that_would_do_nothing_are_pointed_out(task_with, capsys):
         task_with(groups=1, patch_size=4, pooling="average")
     task_with(steps=29)
     assert "the codebook stays random" in capsys.readouterr().err
+
+
+LIGHT = {
+    "light_networks": {"encoder": [[8, 1]], "decoder": [[16, 1], [8, 1]]},
+    "cosine_codebook": {"autoencoder_steps": 0, "straight_through": True},
+}
+
+
+def test_light_networks_learn_through_the_nearest_code(task_with):
+    task = task_with(**LIGHT)
+    assert task.dvae.shape.grid == 16 // task.params.downsampling == 4
+    images = task.batches(0)
+    decoded = task.dvae.statistics_of_codes(task.dvae.encode(images, task.dtype), task.dtype)
+    loss, figures = task.loss(images, 0)
+    wanted = -task.likelihood.log_density(images, decoded).mean()
+    torch.testing.assert_close(figures["reconstruction"], wanted, atol=1e-3, rtol=0)
+    loss.backward()
+    assert all(weight.grad.abs().sum() > 0 for weight in task.dvae.parameters())
+    with pytest.raises(TesseraError, match="one group more than the encoder"):
+        task_with(light_networks={"encoder": [[8, 1]], "decoder": [[8, 1]]})
+
+
+def test_each_further_loss_counts_from_its_start_at_its_weight(task_with):
+    starts = {"perceptual_start": 40, "adversarial_start": 50}
+    task = task_with(**LIGHT, **starts, perceptual_weight=2, adversarial_weight=3)
+    discriminator = task.realism.discriminator
+    untrained = discriminator.heads[0].convs[0].weight.clone()
+    early, middle = update(task, 39), update(task, 49)
+    assert "perceptual" not in early and "perceptual" in middle and "adversarial" not in middle
+    assert torch.equal(discriminator.heads[0].convs[0].weight, untrained)
+    late = update(task, 50)
+    parts = late["reconstruction"] + late["commitment"] + 2 * late["perceptual"]
+    assert late["loss"] == pytest.approx(parts + 3 * late["adversarial"], abs=1e-4)
+    assert late["adversarial"] == pytest.approx(-late["discriminator_fake"], abs=0.01)
+    gaps = [update(task, step) for step in range(51, 60)][-1]
+    assert gaps["discriminator_real"] > gaps["discriminator_fake"]
+    assert gaps["discriminator_loss"] < late["discriminator_loss"] - 0.1
+
+
+def test_the_perceptual_loss_is_that_of_timms_own_feature_maps(task_with):
+    features = task_with(perceptual_weight=1, precision="float32").realism.features
+    plain = (
+        timm.create_model("resnet18.a1_in1k", True, features_only=True).eval().requires_grad_(False)
+    )
+    standardise = Normalize(timm.data.IMAGENET_DEFAULT_MEAN, timm.data.IMAGENET_DEFAULT_STD)
+    a, b = torch.rand(2, 2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+    levels = zip(plain(standardise(a))[:4], plain(standardise(b))[:4], strict=True)
+    wanted = torch.stack([(2 - 2 * torch.cosine_similarity(x, y)).mean() for x, y in levels]).mean()
+    assert float(perceptual_loss(features(a), features(b))) == pytest.approx(
+        float(wanted), rel=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("figures", "symptom"),
+    [((0.1, 2, -2), "wins outright"), ((2, 0.3, 0.3), "alike"), ((1.5, 0.3, -0.3), None)],
+)
+def test_a_collapsed_discriminator_is_warned_of_once(capsys, figures, symptom):
+    watch = CollapseWatch()
+    for _ in range(3 * COLLAPSE_WINDOW):
+        watch.observe(*figures)
+    printed = capsys.readouterr().err
+    assert printed.count(symptom or "collapsed") == bool(symptom)

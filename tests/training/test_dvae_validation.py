@@ -1,18 +1,24 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 from pipeline.core.world import World
+from pipeline.features.extractors import Extractor
 from pipeline.models.dvae.objective import Likelihood
-from pipeline.training.dvae import warn_of_collapse
-from pipeline.training.validation.dvae import measure_quality
+from pipeline.training.validation.dvae import (
+    measure_elbs,
+    measure_reconstructions,
+    warn_of_collapse,
+)
 from tests.models.dvae.small import noise_images, small_dvae
 
 
 def quality(dvae, images, temperature):
     torch.manual_seed(0)
-    return measure_quality(dvae, images.split(4), Likelihood(), temperature, torch.float32, World())
+    batches, where = images.split(4), (torch.float32, World())
+    elbs = measure_elbs(dvae, batches, Likelihood(), temperature, *where)
+    return elbs | measure_reconstructions(dvae, batches, *where)
 
 
 def test_psnr_and_usage_are_those_of_argmax_codes_at_any_temperature():
@@ -42,3 +48,15 @@ def test_a_collapsed_codebook_is_warned_of(capsys):
     assert "collapsed: 1 of 32 codes" in capsys.readouterr().err
     warn_of_collapse({"codes_used": 60 / 8192, "code_perplexity": 50}, 8192, positions=64)
     assert capsys.readouterr().err == ""
+
+
+def test_the_frechet_distance_is_that_between_images_and_reconstructions():
+    dvae, images = small_dvae(), noise_images(9)
+    extractor = Extractor("corner", "", lambda pixels: pixels[:, :, 0, 0], None)
+    found = measure_reconstructions(dvae, images.split(4), torch.float32, World(), extractor)
+    sides = [
+        extractor(x / 255).double().numpy() for x in (images, dvae.decode(dvae.encode(images)))
+    ]
+    (mean_a, a), (mean_b, b) = ((side.mean(0), np.cov(side.T)) for side in sides)
+    wanted = np.square(mean_a - mean_b).sum() + np.trace(a + b - 2 * linalg.sqrtm(a @ b).real)
+    assert found["fid_corner"] == pytest.approx(wanted, rel=1e-4)

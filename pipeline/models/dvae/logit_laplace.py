@@ -16,6 +16,11 @@ def unmap_pixels(mapped: torch.Tensor) -> torch.Tensor:
     return ((mapped - EPSILON) * (255 / (1 - 2 * EPSILON))).clamp(0, 255).round().to(torch.uint8)
 
 
+def mean_pixels(statistics: torch.Tensor) -> torch.Tensor:
+    """The reconstruction from 0 to 1, neither clipped nor rounded, so that it has a gradient."""
+    return (statistics[:, :3].sigmoid() - EPSILON) / (1 - 2 * EPSILON)
+
+
 def logit_laplace_log_density(
     x: torch.Tensor, mu: torch.Tensor, log_scale: torch.Tensor
 ) -> torch.Tensor:

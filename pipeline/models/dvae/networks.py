@@ -1,44 +1,15 @@
-"""The dVAE's encoder and decoder (appendix A.1), with the sizes of OpenAI's release as defaults."""
+"""The dVAE's encoder and decoder (appendix A.1)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import nn
 
-from pipeline.numerics.precision import product
+from pipeline.models.dvae.shape import DvaeShape
+from pipeline.numerics.precision import mixed_precision
 from pipeline.numerics.winograd import winograd_conv, winograd_pays
-
-
-@dataclass(frozen=True)
-class DvaeShape:
-    image_size: int = 256
-    codes: int = 8192
-    width: int = 256
-    groups: int = 4
-    blocks_per_group: int = 2
-    decoder_stem_width: int = 128
-    pooling: str = "max"
-    relaxation_kernel: int = 1
-    # Aids for short training, which the paper does not have.
-    patch_size: int = 1
-    branch_gain: float | None = None
-    latent_size: int | None = None
-    logit_scale: float = 60.0
-
-    @property
-    def grid(self) -> int:
-        return self.image_size // self.patch_size >> (self.groups - 1)
-
-    @property
-    def group_widths(self) -> list[int]:
-        return [self.width << group for group in range(self.groups)]
-
-    @property
-    def gain(self) -> float:
-        return self.branch_gain or 1 / (self.groups * self.blocks_per_group) ** 2
 
 
 class Conv(nn.Module):
@@ -53,10 +24,12 @@ class Conv(nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if winograd_pays(x, self.weight):
             return winograd_conv(x, self.weight, self.bias)
-        return product(F.conv2d, x, self.weight, self.bias, padding=self.weight.shape[-1] // 2)
+        return mixed_precision(
+            F.conv2d, x, self.weight, self.bias, padding=self.weight.shape[-1] // 2
+        )
 
 
-class Block(nn.Module):
+class BottleneckBlock(nn.Module):
     """A bottleneck resblock whose branch is damped, for stable training at initialisation."""
 
     def __init__(self, inputs: int, outputs: int, kernels: Sequence[int], gain: float) -> None:
@@ -83,12 +56,13 @@ def _groups(
     groups = nn.ModuleList()
     for width in widths:
         sizes = [inputs, *[width] * shape.blocks_per_group]
-        groups.append(nn.ModuleList(Block(*pair, kernels, shape.gain) for pair in pairwise(sizes)))
+        blocks = (BottleneckBlock(*pair, kernels, shape.gain) for pair in pairwise(sizes))
+        groups.append(nn.ModuleList(blocks))
         inputs = width
     return groups
 
 
-class Encoder(nn.Module):
+class DvaeEncoder(nn.Module):
     def __init__(self, shape: DvaeShape) -> None:
         super().__init__()
         widths, self.patch_size = shape.group_widths, shape.patch_size
@@ -109,7 +83,7 @@ class Encoder(nn.Module):
         return self.head(x.relu_().float())
 
 
-class Decoder(nn.Module):
+class DvaeDecoder(nn.Module):
     def __init__(self, shape: DvaeShape) -> None:
         super().__init__()
         widths, self.patch_size = shape.group_widths[::-1], shape.patch_size

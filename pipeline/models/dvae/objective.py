@@ -15,8 +15,10 @@ class Likelihood:
 
     def log_density(self, images: torch.Tensor, statistics: torch.Tensor) -> torch.Tensor:
         """The mean over each image's pixel values."""
-        mu, log_scale = statistics.chunk(2, dim=1)
-        if self.min_log_scale is not None:
+        mu, log_scale = statistics[:, :3], statistics[:, 3:]
+        if not log_scale.numel():  # the light decoder predicts none
+            log_scale = mu.new_full((), self.min_log_scale or 0.0)
+        elif self.min_log_scale is not None:
             # Flat backgrounds otherwise drive the scale to zero and take all of the gradient.
             log_scale = self.min_log_scale + torch.nn.functional.softplus(log_scale)
         pixels = map_pixels(images.to(statistics.device))

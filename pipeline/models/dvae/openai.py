@@ -14,7 +14,7 @@ import torch
 
 from pipeline.core.errors import TesseraError
 from pipeline.models.dvae.model import DiscreteVAE
-from pipeline.models.dvae.networks import DvaeShape
+from pipeline.models.dvae.shape import DvaeShape
 
 CLASSES = (
     "dall_e.encoder.Encoder",

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from pipeline.core.devices import is_cpu
+
 # Probabilities under e^-30 change no sum, and their gradients would be subnormal numbers, which
 # slow a processor tenfold.
 LOG_FLOOR = -30.0
@@ -13,7 +15,7 @@ LOG_FLOOR = -30.0
 
 def gumbel_noise(like: torch.Tensor) -> torch.Tensor:
     """Drawn from torch's generator; on a processor through NumPy, which is faster."""
-    if like.device.type == "cpu":
+    if is_cpu(like.device):
         generator = np.random.default_rng(int(torch.randint(2**62, ())))
         uniform = torch.from_numpy(generator.random(like.shape, np.float32))
     else:

@@ -1,4 +1,4 @@
-"""The dVAE on disk."""
+"""The dVAE on disk, or the pretrained VQGAN in its place."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -7,14 +7,44 @@ import torch
 
 from pipeline.core.weights import load_tensors, read_description, save_model
 from pipeline.models.dvae.model import DiscreteVAE
-from pipeline.models.dvae.networks import DvaeShape
+from pipeline.models.dvae.shape import DvaeShape
+from pipeline.models.dvae.tokenizer import ImageTokenizer
+from pipeline.models.vqgan.diffusers_vq import DiffusersNetwork
+from pipeline.models.vqgan.model import Provenance, Vqgan, VqganShape
+from pipeline.models.vqgan.taming import TamingNetwork
 
 
 def save_dvae(folder: Path, dvae: DiscreteVAE) -> None:
-    save_model(folder, "dvae", dvae.state_dict().items(), {"shape": asdict(dvae.shape)})
+    shape = asdict(dvae.shape)
+    if shape["light_networks"] is None:  # the same weights keep the same description
+        del shape["light_networks"]
+    save_model(folder, "dvae", dvae.state_dict().items(), {"shape": shape})
 
 
-def load_dvae(folder: Path, device: torch.device | str = "cpu") -> DiscreteVAE:
-    dvae = DiscreteVAE(DvaeShape(**read_description(folder, "dvae")["shape"]))
-    dvae.load_state_dict(load_tensors(folder, "dvae"))
-    return dvae.to(device).eval().requires_grad_(False)
+def save_vqgan(folder: Path, vqgan: Vqgan) -> None:
+    description = {
+        "shape": asdict(vqgan.shape),
+        "pretrained": asdict(vqgan.provenance),
+        "network": vqgan.network.config,
+    }
+    save_model(folder, "dvae", vqgan.state_dict().items(), description)
+
+
+def load_dvae(folder: Path, device: torch.device | str = "cpu") -> ImageTokenizer:
+    description = read_description(folder, "dvae")
+    tokenizer: ImageTokenizer
+    if "pretrained" in description:
+        provenance = Provenance(**description["pretrained"])
+        kind = DiffusersNetwork if provenance.family == "diffusers" else TamingNetwork
+        shape = VqganShape(**description["shape"])
+        tokenizer = Vqgan(kind(description["network"]), provenance, shape)
+    else:
+        tokenizer = DiscreteVAE(DvaeShape(**description["shape"]))
+    tokenizer.load_state_dict(load_tensors(folder, "dvae"))
+    return tokenizer.to(device).eval().requires_grad_(False)
+
+
+def load_codebook(folder: Path) -> torch.Tensor:
+    """(codes, dimensions): what the decoder is given for each code. Like codes lie close."""
+    with torch.random.fork_rng(devices=[]):
+        return load_dvae(folder).code_vectors().detach().contiguous()

@@ -1,13 +1,30 @@
-"""How well a dVAE does on held-out images: PSNR on argmax codes, both ELBs, and code usage."""
+"""How well a tokenizer does on held-out images: its reconstructions, code usage, and both ELBs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
+import numpy as np
 import torch
 
+from pipeline.config.train_dvae import TrainDvaeParams
+from pipeline.core.errors import TesseraError, warn
+from pipeline.core.seeds import derive_seed
 from pipeline.core.world import World
-from pipeline.models.dvae.model import DiscreteVAE, images_of
+from pipeline.data.crops import centre_crops
+from pipeline.data.shards import Split
+from pipeline.features.extractors import Extractor, load_extractor
+from pipeline.features.frechet import fit, frechet_distance
+from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.objective import Likelihood, kl_per_value
 from pipeline.models.dvae.relaxation import gumbel_noise, relaxed_sample
+from pipeline.models.dvae.tokenizer import ImageTokenizer
+from pipeline.numerics.precision import resolve_precision
+from pipeline.training.dvae import temperature
+from pipeline.training.selection import Criterion, highest, lowest
+
+COLLAPSED_PERPLEXITY = 4
+COLLAPSED_SHARE = 0.1
+MAX_BATCH = 64
 
 
 def psnr(mean_squared_error: torch.Tensor) -> float:
@@ -16,7 +33,40 @@ def psnr(mean_squared_error: torch.Tensor) -> float:
 
 
 @torch.no_grad()
-def measure_quality(
+def measure_reconstructions(
+    tokenizer: ImageTokenizer,
+    batches: Iterable[torch.Tensor],
+    dtype: torch.dtype,
+    world: World,
+    extractor: Extractor | None = None,
+) -> dict[str, float]:
+    """From argmax codes. PSNR rewards blur, and the Fréchet distance does not."""
+    sums, uses = torch.zeros(2).double(), torch.zeros(tokenizer.shape.codes).double()
+    features = []
+    for batch in batches:
+        images = batch.to(tokenizer.device)
+        codes = tokenizer.encode(images, dtype)
+        decoded = tokenizer.decode(codes, dtype)
+        errors = (decoded.float() - images).square().mean((1, 2, 3))
+        sums += torch.stack([torch.ones_like(errors), errors]).sum(1).cpu()
+        uses += torch.bincount(codes.flatten().cpu(), minlength=len(uses))
+        if extractor:
+            features.append(np.stack([extractor(x / 255).cpu().numpy() for x in (decoded, images)]))
+    count, squared_error = world.sum(sums)
+    shares = world.sum(uses) / uses.sum()
+    figures = {"psnr": psnr(squared_error / count)}
+    if extractor and count > 1:
+        gathered = np.concatenate([part for own in world.gather(features) for part in own], 1)
+        gaussians = (fit(side, torch.device("cpu")) for side in gathered)
+        figures[f"fid_{extractor.name}"] = frechet_distance(*gaussians)
+    return figures | {
+        "codes_used": float((shares > 0).double().mean()),
+        "code_perplexity": float(torch.special.entr(shares).sum().exp()),
+    }
+
+
+@torch.no_grad()
+def measure_elbs(
     dvae: DiscreteVAE,
     batches: Iterable[torch.Tensor],
     likelihood: Likelihood,
@@ -24,30 +74,110 @@ def measure_quality(
     dtype: torch.dtype,
     world: World,
 ) -> dict[str, float]:
-    """Both ELBs have a KL weight of 1 and share their noise, so their gap is the relaxation's."""
-    sums = torch.zeros(4, dtype=torch.float64, device=dvae.device)
-    uses = torch.zeros(dvae.shape.codes, dtype=torch.float64, device=dvae.device)
+    """Both have a KL weight of 1 and share their noise, so their gap is the relaxation's."""
+    sums = torch.zeros(3).double()
     for batch in batches:
         images = batch.to(dvae.device)
         logits = dvae.logits(images, dtype)
-        codes, noise, kl = logits.argmax(-1), gumbel_noise(logits), kl_per_value(logits, images)
-        error = images_of(dvae.statistics_of_codes(codes, dtype)).float() - images
+        noise, kl = gumbel_noise(logits), kl_per_value(logits, images)
         drawn = dvae.statistics_of_codes((logits + noise).argmax(-1), dtype)
         relaxed = dvae.statistics_of_weights(relaxed_sample(logits, noise, temperature), dtype)
-        per_image = [
-            torch.ones_like(kl),
-            error.square().mean((1, 2, 3)),
-            likelihood.log_density(images, drawn) - kl,
-            likelihood.log_density(images, relaxed) - kl,
-        ]
-        sums += torch.stack(per_image).sum(1)
-        uses += torch.bincount(codes.flatten(), minlength=len(uses))
-    count, squared_error, elb, relaxed_elb = world.sum(sums)
-    shares = world.sum(uses) / uses.sum()
-    return {
-        "psnr": psnr(squared_error / count),
-        "elb": float(elb / count),
-        "relaxed_elb": float(relaxed_elb / count),
-        "codes_used": float((shares > 0).double().mean()),
-        "code_perplexity": float(torch.special.entr(shares).sum().exp()),
-    }
+        elbs = [likelihood.log_density(images, statistics) - kl for statistics in (drawn, relaxed)]
+        sums += torch.stack([torch.ones_like(kl), *elbs]).sum(1).cpu()
+    count, elb, relaxed_elb = world.sum(sums)
+    return {"elb": float(elb / count), "relaxed_elb": float(relaxed_elb / count)}
+
+
+class TokenizerValidation:
+    """Every rank measures its share of a split."""
+
+    def __init__(
+        self,
+        tokenizer: ImageTokenizer,
+        params: TrainDvaeParams,
+        data: Path,
+        seed: int,
+        world: World,
+    ) -> None:
+        self.tokenizer, self.params, self.data = tokenizer, params, data
+        self.seed, self.world = seed, world
+        self.dtype = resolve_precision(params.precision, world.device)
+        self.extractor = _frechet_extractor(params, world)
+
+    @property
+    def criterion(self) -> Criterion:
+        """The perceptual and adversarial losses give up PSNR on purpose."""
+        if self.extractor and (self.params.perceptual_weight or self.params.adversarial_weight):
+            return lowest(f"val_fid_{self.extractor.name}")
+        return highest("val_psnr")
+
+    def figures(self, split: str, step: int = 0) -> dict[str, float]:
+        """Those of the validation split are named `val_...`."""
+        tokenizer, params, world = self.tokenizer, self.params, self.world
+        images = Split(self.data, split)
+        found = measure_reconstructions(
+            tokenizer, self._crops(images), self.dtype, world, self.extractor
+        )
+        if isinstance(tokenizer, DiscreteVAE):
+            torch.manual_seed(derive_seed(self.seed, "quality", world.rank))
+            likelihood = Likelihood(params.likelihood, params.min_log_scale)
+            found |= measure_elbs(
+                tokenizer,
+                self._crops(images),
+                likelihood,
+                temperature(params, step),
+                self.dtype,
+                world,
+            )
+            if world.is_main and step > params.autoencoder_steps:
+                positions = min(len(images), params.validation_images) * tokenizer.shape.grid**2
+                warn_of_collapse(found, tokenizer.shape.codes, positions)
+        return {f"val_{name}" if split == "val" else name: value for name, value in found.items()}
+
+    def _crops(self, images: Split) -> Iterator[torch.Tensor]:
+        size, params = self.tokenizer.shape.image_size, self.params
+        per_batch = min(MAX_BATCH, params.batch_size // self.world.size)
+        return centre_crops(images, size, params.validation_images, per_batch, self.world)
+
+
+def _frechet_extractor(params: TrainDvaeParams, world: World) -> Extractor | None:
+    """Training does not need it, so a machine without the network's weights goes on without."""
+    if (wanted := params.frechet) is None:
+        return None
+    extractor, problem = None, None
+    try:
+        extractor = load_extractor(
+            wanted.features,
+            wanted.weights,
+            wanted.feature_size,
+            world.device,
+            "train_dvae.frechet.weights",
+        )
+    except TesseraError as error:
+        if wanted.weights:
+            raise
+        problem = str(error)
+    problems = [found for found in world.gather(problem) if found]
+    if problems and world.is_main:
+        warn(f"the Fréchet distance of reconstructions is left out: {problems[0]}")
+    return None if problems else extractor
+
+
+def warn_of_collapse(quality: dict[str, float], codes: int, positions: int) -> None:
+    used = round(quality["codes_used"] * codes)
+    few = used < COLLAPSED_SHARE * min(codes, positions)
+    if few or quality["code_perplexity"] < min(COLLAPSED_PERPLEXITY, codes / 4):
+        warn(
+            f"the dVAE's codebook has collapsed: {used} of {codes} codes in use, perplexity "
+            f"{quality['code_perplexity']:.1f}. Train for longer, raise train_dvae.kl_weight, "
+            "or set train_dvae.cosine_codebook."
+        )
+
+
+def warn_of_few_images(images: int, enough: int) -> None:
+    if images < enough:
+        warn(
+            f"{images:,} training photos are too few: these settings need {enough:,} or more "
+            "(train_dvae.enough_images). The run goes on, but expect blurs of colour or copies of "
+            "the photos. Add photos, or fine-tune a trained model: see docs/own-photos.md."
+        )

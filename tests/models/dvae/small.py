@@ -1,7 +1,7 @@
 import torch
 
 from pipeline.models.dvae.model import DiscreteVAE
-from pipeline.models.dvae.networks import DvaeShape
+from pipeline.models.dvae.shape import DvaeShape
 
 SIZES = {"image_size": 16, "codes": 32, "width": 16, "groups": 3, "decoder_stem_width": 8}
 

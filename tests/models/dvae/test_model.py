@@ -4,9 +4,10 @@ import torch.nn.functional as F
 
 from pipeline.core.errors import TesseraError
 from pipeline.models.dvae.model import DiscreteVAE
-from pipeline.models.dvae.networks import Block, DvaeShape
+from pipeline.models.dvae.networks import BottleneckBlock
+from pipeline.models.dvae.shape import DvaeShape
 from pipeline.models.dvae.store import load_dvae, save_dvae
-from pipeline.training.dvae import dvae_shape
+from pipeline.training.dvae_start import dvae_shape
 from tests.models.dvae.small import noise_images, small_dvae
 from tests.projects import profile_params
 
@@ -42,7 +43,10 @@ def test_looking_codes_up_equals_decoding_one_hot_vectors(changes):
 
 def test_upsampling_inside_a_block_equals_upsampling_before_it_gradients_included():
     torch.manual_seed(0)
-    block, x = Block(16, 8, (1, 3, 3, 3), 0.5), torch.randn(2, 16, 3, 3, requires_grad=True)
+    block, x = (
+        BottleneckBlock(16, 8, (1, 3, 3, 3), 0.5),
+        torch.randn(2, 16, 3, 3, requires_grad=True),
+    )
     results = []
     for y in (block(x, upsample=True), block(F.interpolate(x, scale_factor=2))):
         results.append([y, *torch.autograd.grad(y.square().mean(), [x, *block.parameters()])])

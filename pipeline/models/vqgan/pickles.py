@@ -1,0 +1,64 @@
+"""Read the tensors of a checkpoint without running any code that it names."""
+
+import zipfile
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import load_file
+
+from pipeline.core.errors import TesseraError
+
+# Where Lightning and LlamaGen keep the weights. LlamaGen's own scripts prefer `ema` too.
+WEIGHTS_KEYS = ("ema", "state_dict", "model")
+
+
+class _Inert:
+    """Stands in for a class or function that a file names. It takes anything, and does nothing."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> "_Inert":
+        return super().__new__(cls)
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _InertMapping:
+    """The restricted unpickler puts items only into plain dictionaries."""
+
+    def __new__(cls, *arguments: Any) -> Any:
+        return OrderedDict()
+
+
+def _unpickle(path: Path) -> Any:
+    """torch's restricted unpickler, with a stand-in for each name that it would refuse."""
+    zipped = zipfile.is_zipfile(path)
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipped else []
+    stand_ins: list[Any] = [
+        (type("StandIn", (_InertMapping if name.lower().endswith("dict") else _Inert,), {}), name)
+        for name in names
+    ]
+    with torch.serialization.safe_globals(stand_ins):
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=zipped)
+
+
+def read_weights(path: Path) -> dict[str, torch.Tensor]:
+    try:
+        content = load_file(path) if path.suffix == ".safetensors" else _unpickle(path)
+    except Exception:  # a damaged archive or pickle can raise nearly anything
+        raise TesseraError(
+            f"train_dvae.pretrained: {path} is damaged, cut short or no checkpoint, and none of "
+            "it was run. Download it again."
+        ) from None
+    if not isinstance(content, dict):
+        return {}
+    content = next((content[k] for k in WEIGHTS_KEYS if isinstance(content.get(k), dict)), content)
+    return {
+        name.removeprefix("module."): value
+        for name, value in content.items()
+        if isinstance(name, str) and isinstance(value, torch.Tensor)
+    }

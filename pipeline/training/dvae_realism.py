@@ -1,0 +1,140 @@
+"""The perceptual and adversarial losses in training. The paper has neither.
+
+A loss on pixels alone is lowest for a blur wherever the codes leave a detail open. These two ask
+the decoder to make up a plausible detail instead.
+"""
+
+from collections import deque
+from statistics import fmean
+from typing import Any
+
+import torch
+
+from pipeline.config.train_dvae import TrainDvaeParams
+from pipeline.core.errors import TesseraError, warn
+from pipeline.core.seeds import derive_seed
+from pipeline.core.world import World
+from pipeline.features.pretrained import find_weights, first_line
+from pipeline.models.dvae.discriminator import Discriminator, hinge_loss, mean_over_heads
+from pipeline.models.dvae.perceptual import LEVELS, FeatureMaps, perceptual_loss
+from pipeline.training.data_parallel import DataParallelOptimizer
+
+MAX_SHIFT = 4  # pixels
+DISCRIMINATOR_BETAS = (0.5, 0.99)
+PREFIX = "discriminator."
+COLLAPSE_WINDOW = 50  # steps
+WINNING_LOSS = 0.5  # an even contest keeps the hinge loss between 1 and 2
+BLIND_GAP = 1e-4  # between the mean scores of images and of their reconstructions
+
+
+def load_feature_maps(params: TrainDvaeParams, size: int, dtype: torch.dtype) -> FeatureMaps:
+    name = params.loss_features
+    weights = find_weights(name, params.loss_weights, "train_dvae.loss_weights")
+    try:
+        # The frozen network is not trained to stay within float16's range.
+        network = FeatureMaps(name, weights, torch.float32 if dtype == torch.float16 else dtype)
+        network(torch.zeros(1, 3, size, size))
+    except Exception as error:  # timm's, safetensors' and torch's have no common base
+        raise TesseraError(
+            f"train_dvae.loss_features: {name} with the weights in {weights} gives no {LEVELS} "
+            f"feature maps of a {size}-pixel image ({first_line(error)}). Name a convolutional "
+            "timm model, such as timm/resnet18.a1_in1k."
+        ) from None
+    return network
+
+
+class CollapseWatch:
+    """Warns once if the discriminator wins outright, or has stopped telling anything apart."""
+
+    def __init__(self) -> None:
+        self._recent: deque[tuple[float, float]] = deque(maxlen=COLLAPSE_WINDOW)
+        self._warned = False
+
+    def observe(self, loss: float, real: float, fake: float) -> None:
+        self._recent.append((loss, abs(real - fake)))
+        if self._warned or len(self._recent) < COLLAPSE_WINDOW:
+            return
+        loss, gap = (fmean(column) for column in zip(*self._recent, strict=True))
+        self._warned = loss < WINNING_LOSS or gap < BLIND_GAP
+        if self._warned:
+            symptom = "wins outright" if loss < WINNING_LOSS else "scores all images alike"
+            warn(
+                f"the adversarial training has collapsed: the discriminator {symptom}, with a "
+                f"loss of {loss:.2f} over {COLLAPSE_WINDOW} steps. Look at the reconstructions. "
+                "Lower train_dvae.discriminator_learning_rate, or raise "
+                "train_dvae.adversarial_start or train_dvae.adversarial_weight."
+            )
+
+
+class RealismLosses:
+    """`loss` joins the dVAE's loss. `update_discriminator` then learns from the same images."""
+
+    def __init__(
+        self, params: TrainDvaeParams, size: int, seed: int, world: World, dtype: torch.dtype
+    ) -> None:
+        self.params, self.world = params, world
+        self.features = load_feature_maps(params, size, dtype).to(world.device)
+        self.discriminator: Discriminator | None = None
+        self._last_maps: tuple[list[torch.Tensor], list[torch.Tensor]] | None = None
+        self._watch = CollapseWatch()
+        if params.adversarial_weight:
+            if size < 16:
+                raise TesseraError(
+                    "train_dvae.adversarial_weight needs data.image_size of 16 or more."
+                )
+            torch.manual_seed(derive_seed(seed, "discriminator"))
+            self.discriminator = Discriminator(self.features.channels, params.discriminator_width)
+            self.discriminator.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            self.optimizer = DataParallelOptimizer(
+                self.discriminator, world, self.features.dtype, betas=DISCRIMINATOR_BETAS
+            )
+
+    def loss(
+        self, images: torch.Tensor, reconstructions: torch.Tensor, step: int
+    ) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
+        """Both run from 0 to 1."""
+        params, total, figures = self.params, reconstructions.new_zeros(()), {}
+        perceptual = params.perceptual_weight > 0 and step >= params.perceptual_start
+        discriminator = self.discriminator if step >= params.adversarial_start else None
+        if not (perceptual or discriminator):
+            return total, figures
+        # Unshifted, the network's strides would print their grid into the reconstructions.
+        shift = torch.randint(MAX_SHIFT, (2,)).tolist()
+        real, fake = (self.features(x.roll(shift, (2, 3))) for x in (images, reconstructions))
+        if perceptual:
+            figures["perceptual"] = perceptual_loss(real, fake)
+            total = total + params.perceptual_weight * figures["perceptual"]
+        if discriminator:
+            for maps, pixels in ((real, images), (fake, reconstructions)):
+                centred = (2 * pixels - 1).to(self.features.dtype)
+                maps.append(centred.contiguous(memory_format=torch.channels_last))
+            figures["adversarial"] = -mean_over_heads(discriminator.requires_grad_(False)(fake))
+            total = total + params.adversarial_weight * figures["adversarial"]
+            self._last_maps = real, [x.detach() for x in fake]
+        return total, figures
+
+    def update_discriminator(self) -> dict[str, float]:
+        if self.discriminator is None or self._last_maps is None:
+            return {}
+        discriminator = self.discriminator.requires_grad_(True)
+        both = [torch.cat(pair) for pair in zip(*self._last_maps, strict=True)]
+        self._last_maps = None
+        real, fake = zip(*(scores.chunk(2) for scores in discriminator(both)), strict=True)
+        loss = hinge_loss(real, fake)
+        self.optimizer.step(loss, self.params.discriminator_learning_rate)
+        figures = torch.stack([loss, mean_over_heads(real), mean_over_heads(fake)]).detach().cpu()
+        means = (self.world.sum(figures) / self.world.size).tolist()
+        if self.world.is_main:
+            self._watch.observe(*means)
+        names = ("discriminator_loss", "discriminator_real", "discriminator_fake")
+        return dict(zip(names, means, strict=True))
+
+    def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+        if self.discriminator is None:
+            return {}, {}
+        tensors, scalars = self.optimizer.state(PREFIX)
+        return tensors, {"discriminator": scalars}
+
+    def restore(self, scalars: dict[str, Any]) -> None:
+        if self.discriminator is not None:
+            self.optimizer.restore(scalars["discriminator"])

@@ -1,0 +1,59 @@
+"""The dVAE that training starts from: random, an earlier one, or OpenAI's."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pipeline.config.train_dvae import TrainDvaeParams
+from pipeline.core.errors import TesseraError
+from pipeline.core.files import file_digest
+from pipeline.core.seeds import derive_seed
+from pipeline.core.weights import read_description
+from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.models.dvae.openai import load_openai_dvae
+from pipeline.models.dvae.shape import DvaeShape
+from pipeline.models.dvae.store import load_dvae
+from pipeline.training.starting_weights import check_same_shape, locate_model
+
+
+def dvae_shape(params: TrainDvaeParams, image_size: int) -> DvaeShape:
+    codebook = params.cosine_codebook
+    return DvaeShape(
+        image_size=image_size,
+        **params.model_dump(mode="json", include=set(DvaeShape.__dataclass_fields__)),
+        **(codebook.model_dump(include={"latent_size", "logit_scale"}) if codebook else {}),
+    )
+
+
+def _shape_params(shape: DvaeShape) -> dict[str, Any]:
+    """A shape as params.yaml spells it."""
+    keys = asdict(shape)
+    codebook = {key: keys.pop(key) for key in ("latent_size", "logit_scale")}
+    keys |= {"cosine_codebook": codebook if shape.latent_size else None}
+    keys["data.image_size"] = keys.pop("image_size")
+    return {key: "null" if value is None else value for key, value in keys.items()}
+
+
+def initial_dvae(params: TrainDvaeParams, image_size: int, seed: int) -> tuple[DiscreteVAE, Any]:
+    """The model to start from, and a fingerprint of where it came from."""
+    shape = dvae_shape(params, image_size)
+    if params.start_from is None:
+        torch.manual_seed(derive_seed(seed, "dvae"))
+        return DiscreteVAE(shape), None
+    released = [Path(params.start_from).expanduser() / f"{n}.pkl" for n in ("encoder", "decoder")]
+    if any(path.exists() for path in released):
+        dvae = load_openai_dvae(released[0], released[1], image_size)
+        origin = [file_digest(path) for path in released]
+    else:
+        folder = locate_model(params.start_from, "dvae")
+        found = load_dvae(folder)
+        if not isinstance(found, DiscreteVAE):
+            raise TesseraError(
+                f"train_dvae.start_from: {folder} holds a pretrained VQGAN, which is not trained "
+                "further. Give it as train_dvae.pretrained instead."
+            )
+        dvae, origin = found, read_description(folder, "dvae")["fingerprint"]
+    check_same_shape("dvae", _shape_params(dvae.shape), _shape_params(shape))
+    return dvae.train().requires_grad_(True), origin
