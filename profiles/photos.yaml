@@ -1,0 +1,95 @@
+# A few thousand captioned photographs at 64 pixels, in under half an hour on a laptop's processor.
+# docs/own-photos.md has its results, and what to raise first with more time or a GPU.
+
+data:
+  image_size: 64
+
+filter_pairs:
+  hold_out: []
+
+train_dvae:
+  steps: 6000
+  batch_size: 16
+  checkpoint_every: 500
+  validate_every: 2000
+  augment: true
+  zoom: [1.0, 1.25]  # near the prior's views, which the decoder will be asked to draw
+  enough_images: 1000
+  frechet:
+    features: facebook/dinov2-small
+    feature_size: 112
+  codes: 2048
+  light_networks:  # 8 x 8 codes. The prior has no time to learn 16 x 16
+    encoder: [[48, 1], [96, 2]]
+    decoder: [[128, 2], [64, 1], [32, 1]]
+  relaxation_kernel: 3
+  likelihood: l1
+  min_log_scale: -0.9
+  cosine_codebook:
+    latent_size: 8
+    autoencoder_steps: 150
+    autoencoder_noise: 0.1
+    straight_through: true
+  learning_rate_start: 2.0e-3
+  learning_rate_end: 5.0e-5
+  learning_rate_steps: 6000
+  muon_rate_factor: 10
+  average_decay: 0.99
+  perceptual_weight: 1.0
+  perceptual_start: 250
+  adversarial_weight: 0.2
+  adversarial_start: 500
+  overfit_on_purpose: false
+
+tokenize_images:
+  augment: true
+  views: 8
+  flip: true
+  batch_size: 64
+
+train_prior:
+  steps: 4000
+  batch_size: 32
+  checkpoint_every: 500
+  validate_every: 500
+  hand_on: best
+  overfit_on_purpose: false
+  preview_captions: 4
+  text_length: 20
+  width: 128
+  layers: 4
+  heads: 4
+  attention: dense
+  text_loss_weight: 0.05
+  image_loss_weight: 0.95
+  caption_dropout: 0.1
+  favour_short_captions: 0
+  decay_steps: 4000
+
+train_clip:
+  patches_per_side: 4
+  text_length: 20
+  steps: 600
+  decay_steps: 600
+  validate_every: 200
+  favour_short_captions: 0
+  hand_on: best
+  overfit_on_purpose: false
+
+prepare_evaluation:
+  captions: 256
+
+sample:
+  candidates: 4
+  temperature: 1.0
+  guidance: 2.0
+  showcase: []
+  showcase_held_out: 8
+
+rerank:
+  keep: 4
+
+evaluate:
+  features: facebook/dinov2-small
+  feature_size: 112
+  blur_radii: [0]
