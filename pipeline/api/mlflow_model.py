@@ -11,8 +11,9 @@ from pipeline.api.folder import exported_model, read_index
 from pipeline.api.settings import Settings
 from pipeline.api.writer import ENTRIES
 from pipeline.core import files
-from pipeline.core.errors import TesseraError, is_disk_full
-from pipeline.tracking.store import connect, without_password
+from pipeline.core.credentials import without_credentials
+from pipeline.core.errors import is_disk_full
+from pipeline.tracking.store import connect, failure
 
 PACKAGE = Path(__file__).parent.parent
 # The model carries its own copy of `pipeline`, so these are all that its environment needs.
@@ -59,6 +60,7 @@ def log_model(root: Path, folder: Path) -> tuple[str, str]:
     """The model's URI, and that of the store which knows it."""
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     store = connect(root)
+    store.require_experiment()
     import mlflow  # after `connect`, which configures it
 
     defaults = exported_model(folder).defaults
@@ -68,9 +70,8 @@ def log_model(root: Path, folder: Path) -> tuple[str, str]:
             mlflow.start_run(experiment_id=store.experiment_id, run_name="export", tags=tags),
             tempfile.TemporaryDirectory(prefix=".", dir=folder) as staging,
         ):
-            return _log(folder, defaults, Path(staging)), without_password(store.uri)
-    except mlflow.MlflowException as error:
+            return _log(folder, defaults, Path(staging)), without_credentials(store.uri)
+    except Exception as error:  # each artifact store has exceptions of its own
         if is_disk_full(error):
             raise
-        reason = str(error).strip().split("\n")[0][:200]
-        raise TesseraError(without_password(f"MLflow at {store.uri} failed: {reason}")) from None
+        raise failure(store.uri, error) from None

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.core import files
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
 from pipeline.tracking.processes import Owner, identify, is_alive
 
@@ -20,6 +21,7 @@ VERSION = 1
 PIPELINE = "pipeline"
 RUNNING, FINISHED, FAILED, KILLED = "RUNNING", "FINISHED", "FAILED", "KILLED"
 SILENCE_OF_THE_DEAD_SECONDS = 600
+TEXT_FILES = (".yaml", ".yml", ".json", ".txt", ".log")
 
 
 def store_folder(root: Path) -> Path:
@@ -61,7 +63,7 @@ class Header:
 
 
 @dataclass
-class Record:
+class JournalRun:
     folder: Path
     header: Header
 
@@ -74,7 +76,8 @@ class Record:
         return self.folder / "events.jsonl"
 
     def save(self) -> None:
-        files.write_versioned(self.folder / "run.json", "run", VERSION, asdict(self.header))
+        content = without_credentials(asdict(self.header))
+        files.write_versioned(self.folder / "run.json", "run", VERSION, content)
 
     def reopen(self, owner: Owner) -> None:
         self.header.status, self.header.ended, self.header.owner = RUNNING, None, owner
@@ -108,6 +111,9 @@ class Record:
             file.write(f"\n{json.dumps({'time': now(), **event})}\n".encode())
 
     def attach(self, name: str, content: bytes) -> None:
+        if name.endswith(TEXT_FILES):
+            text = without_credentials(content.decode(errors="surrogateescape"))
+            content = text.encode(errors="surrogateescape")
         with files.atomic(self.folder / "files" / name) as partial:
             partial.write_bytes(content)
         self.append(file=name)
@@ -129,25 +135,28 @@ class Record:
                 yield event, offset
 
 
+Record = JournalRun
+
+
 class Journal:
     def __init__(self, root: Path) -> None:
         self.folder = store_folder(root) / "journal"
 
-    def create(self, kind: str, header: Header) -> Record:
-        record = Record(self.folder / kind / f"{header.started}-{uuid.uuid4().hex[:8]}", header)
+    def create(self, kind: str, header: Header) -> JournalRun:
+        record = JournalRun(self.folder / kind / f"{header.started}-{uuid.uuid4().hex[:8]}", header)
         record.save()
         return record
 
-    def find(self, record_id: str) -> Record | None:
+    def find(self, record_id: str) -> JournalRun | None:
         folder = self.folder / record_id
         try:
             content = files.read_versioned(folder / "run.json", "run", VERSION)
             del content["format"], content["version"]
-            return Record(folder, Header(**content))
+            return JournalRun(folder, Header(**content))
         except (TesseraError, TypeError):
             return None
 
-    def records(self, kind: str = "*") -> Iterator[Record]:
+    def records(self, kind: str = "*") -> Iterator[JournalRun]:
         """Newest first."""
         for folder in sorted(self.folder.glob(f"{kind}/*/"), key=lambda p: p.name, reverse=True):
             if record := self.find(f"{folder.parent.name}/{folder.name}"):

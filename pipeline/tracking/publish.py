@@ -5,20 +5,24 @@ import signal
 import sys
 import threading
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
 from pipeline.core import files
 from pipeline.core.errors import TesseraError, warn
-from pipeline.tracking.courier import KEPT
-from pipeline.tracking.journal import PIPELINE, RUNNING, Journal, Record, destination
+from pipeline.tracking.background import STILL_IN_JOURNAL
+from pipeline.tracking.journal import PIPELINE, RUNNING, Journal, JournalRun, destination
 from pipeline.tracking.names import LONGEST_KEY, numbers, safe_key, safe_text
-from pipeline.tracking.store import Store, connect, without_password
+from pipeline.tracking.store import Store, connect, failure, reason_of, short_waits
 
 INTERVAL_SECONDS = 10
 POINTS_IN_A_BATCH = 1000
 RECORD_TAG = "tessera.record"
+FAILED_UPLOADS_IN_A_ROUND = 3
+WORTH_ANOTHER_TRY = (401, 408, 429)
+_warn_once = cache(warn)
 
 
 @dataclass
@@ -29,39 +33,55 @@ class Receipt:
     offset: int = 0
     header: str = ""
     results: dict[str, float] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
+    """Those before `offset` that are still to upload."""
 
 
 class Publisher:
     def __init__(self, journal: Journal, store: Store) -> None:
         self._journal, self._store, self._client = journal, store, store.client
         self._receipts: dict[str, Receipt] = {}
-        self._sent: set[str] = set()
+        self._sent: dict[str, JournalRun] = {}
+        self._failed_uploads = 0
 
     def send_all(self) -> None:
-        """The project's own store takes every run; a server, those that were meant for it."""
+        """The project's own store takes every run; a server, those that were meant for it.
+
+        The figures of all runs go before any file, since it is files that servers refuse.
+        """
         self._journal.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self._journal.folder / "publish.lock"):
             for record in reversed(list(self._journal.records())):
                 if destination() in ("", record.header.destination):
                     self._send(record)
+            for record in self._sent.values():
+                self._send_files(record, self._receipts[record.id])
 
-    def _receipt_file(self, record: Record) -> Path:
+    def _is_deleted(self, record: JournalRun) -> bool:
+        """A run that was deleted with its experiment does not come back in another."""
+        sent_to = {path.stem.removeprefix("sent-") for path in record.folder.glob("sent-*.json")}
+        return self._store.identity not in sent_to and not sent_to.isdisjoint(self._store.deleted)
+
+    def _receipt_file(self, record: JournalRun) -> Path:
         return record.folder / f"sent-{self._store.identity}.json"
 
-    def _save(self, record: Record) -> None:
+    def _save(self, record: JournalRun) -> None:
         receipt = asdict(self._receipts[record.id])
-        files.write_versioned(self._receipt_file(record), "receipt", 1, {"sent": receipt})
+        content = {"files": receipt.pop("files"), "sent": receipt}
+        files.write_versioned(self._receipt_file(record), "receipt", 1, content)
 
-    def _receipt(self, record: Record) -> Receipt:
+    def _receipt(self, record: JournalRun) -> Receipt:
         if record.id not in self._receipts:
             try:
                 content = files.read_versioned(self._receipt_file(record), "receipt", 1)
-                self._receipts[record.id] = Receipt(**content["sent"])
+                self._receipts[record.id] = Receipt(
+                    **content["sent"], files=content.get("files", [])
+                )
             except TesseraError:
                 self._receipts[record.id] = Receipt(self._find_or_create_run(record))
         return self._receipts[record.id]
 
-    def _find_or_create_run(self, record: Record) -> str:
+    def _find_or_create_run(self, record: JournalRun) -> str:
         experiment = self._store.experiment_id
         for run in self._client.search_runs([experiment], f"tags.`{RECORD_TAG}` = '{record.id}'"):
             return str(run.info.run_id)
@@ -73,17 +93,17 @@ class Publisher:
 
     def _run_id(self, record_id: str | None) -> str | None:
         record = self._journal.find(record_id) if record_id else None
-        if record is None:
+        if record is None or self._is_deleted(record):
             return None
         self._send(record)
         return self._receipt(record).run_id
 
-    def _send(self, record: Record) -> None:
+    def _send(self, record: JournalRun) -> None:
         from mlflow.exceptions import MlflowException
 
-        if record.id in self._sent:
+        if record.id in self._sent or self._is_deleted(record):
             return
-        self._sent.add(record.id)
+        self._sent[record.id] = record
         receipt, status = self._receipt(record), record.status()
         header = files.fingerprint([asdict(record.header), status])
         try:
@@ -96,8 +116,27 @@ class Publisher:
             deleted = "'active' state" in str(error) or "'active' lifecycle" in str(error)
             if not deleted and error.error_code != "RESOURCE_DOES_NOT_EXIST":
                 raise
+            receipt.files.clear()
 
-    def _send_events(self, record: Record, receipt: Receipt) -> None:
+    def _send_files(self, record: JournalRun, receipt: Receipt) -> None:
+        for name in list(receipt.files):
+            if self._failed_uploads >= FAILED_UPLOADS_IN_A_ROUND:
+                return
+            path, folder = record.folder / "files" / name, "/".join(PurePosixPath(name).parts[:-1])
+            receipt.files.remove(name)
+            try:
+                if path.exists():
+                    self._client.log_artifact(receipt.run_id, str(path), folder or None)
+            except Exception as error:  # each artifact store has exceptions of its own
+                if _is_refusal(error):
+                    warn(f"MLflow refused {path}, which is skipped: {reason_of(error)}")
+                else:
+                    _warn_once(f"{path} could not be uploaded yet: {reason_of(error)}")
+                    receipt.files.append(name)
+                    self._failed_uploads += 1
+            self._save(record)
+
+    def _send_events(self, record: JournalRun, receipt: Receipt) -> None:
         from mlflow.entities import Metric
 
         points: list[Metric] = []
@@ -113,16 +152,15 @@ class Publisher:
         for event, following in record.events(receipt.offset):
             for name, value in event.get("metrics", {}).items():
                 points.append(Metric(safe_key(name), value, event["time"], event["step"]))
-            if "file" in event and (path := record.folder / "files" / event["file"]).exists():
-                folder = "/".join(PurePosixPath(event["file"]).parts[:-1])
-                self._client.log_artifact(receipt.run_id, str(path), folder or None)
+            if "file" in event and event["file"] not in receipt.files:
+                receipt.files.append(event["file"])
             end = following
             if len(points) >= POINTS_IN_A_BATCH:
                 flush()
         if end != receipt.offset:
             flush()
 
-    def _send_header(self, record: Record, receipt: Receipt, status: str) -> None:
+    def _send_header(self, record: JournalRun, receipt: Receipt, status: str) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
         header, kind = record.header, record.folder.parent.name
@@ -146,7 +184,7 @@ class Publisher:
         else:
             self._client.set_terminated(receipt.run_id, status, changed)
 
-    def _link_tags(self, record: Record) -> dict[str, str]:
+    def _link_tags(self, record: JournalRun) -> dict[str, str]:
         tags, lines = {}, []
         if parent := self._run_id(record.header.parent):
             tags["mlflow.parentRunId"] = parent
@@ -162,13 +200,21 @@ class Publisher:
         return tags | ({"mlflow.note.content": "\n".join(lines)} if lines else {})
 
 
+def _is_refusal(error: Exception) -> bool:
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if hasattr(error, "get_http_status_code"):
+        status = error.get_http_status_code()
+    return isinstance(status, int) and 400 <= status < 500 and status not in WORTH_ANOTHER_TRY
+
+
+@short_waits()
 def publish(root: Path) -> Store:
     store = connect(root)
+    store.require_experiment()
     try:
         Publisher(Journal(root), store).send_all()
     except Exception as error:  # each backend and driver has exceptions of its own
-        reason = str(error).strip().split("\n")[0][:200]
-        raise TesseraError(without_password(f"MLflow at {store.uri} failed: {reason}")) from None
+        raise failure(store.uri, error) from None
     return store
 
 
@@ -182,14 +228,14 @@ def keep_publishing(root: Path, stop: threading.Event) -> None:
             failing = False
         except (TesseraError, OSError) as error:
             if last or not failing:
-                warn(f"{error}\n{KEPT}")
+                warn(f"{error}\n{STILL_IN_JOURNAL}")
             failing = True
         if last:
             return
         stop.wait(INTERVAL_SECONDS)
 
 
-def _serve_a_courier(root: Path) -> None:
+def _publish_beside_a_stage(root: Path) -> None:
     # Ctrl-C reaches the stage too, which then asks for a last round to record the interruption.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(100_000)  # importing MLflow makes many objects and little garbage
@@ -205,4 +251,4 @@ def _serve_a_courier(root: Path) -> None:
 
 
 if __name__ == "__main__":
-    _serve_a_courier(Path(sys.argv[1]))
+    _publish_beside_a_stage(Path(sys.argv[1]))

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline.core import files
 from pipeline.core.errors import TesseraError, warn
-from pipeline.tracking.courier import Courier
+from pipeline.tracking.background import BackgroundPublisher
 from pipeline.tracking.graph import StageGraph
-from pipeline.tracking.journal import FAILED, FINISHED, KILLED, Header, Journal, Record
+from pipeline.tracking.journal import FAILED, FINISHED, KILLED, Header, Journal, JournalRun
 from pipeline.tracking.names import safe_file_name
 from pipeline.tracking.pipeline_run import LAST_STAGE, PipelineRun
 from pipeline.tracking.processes import identify, under_dvc
@@ -33,7 +33,7 @@ WORKSPACE_NOTE = "tracked_as.json"
 Curves = dict[str, dict[int, float]]
 
 
-def read_curves(record: Record) -> Curves:
+def read_curves(record: JournalRun) -> Curves:
     curves: Curves = defaultdict(dict)
     for event, _ in record.events():
         for name, value in event.get("metrics", {}).items():
@@ -42,7 +42,7 @@ def read_curves(record: Record) -> Curves:
 
 
 class JournalTracker(Tracker):
-    def __init__(self, journal: Journal, record: Record) -> None:
+    def __init__(self, journal: Journal, record: JournalRun) -> None:
         self._journal, self.record = journal, record
         # A resumed stage repeats the steps since its checkpoint, and MLflow would show both.
         self._logged_before = read_curves(record)
@@ -119,7 +119,7 @@ class JournalTracker(Tracker):
             self._warned = True
 
 
-def open_record(journal: Journal, header: Header) -> Record:
+def open_record(journal: Journal, header: Header) -> JournalRun:
     """The interrupted run of the same work if there is one, else a new run."""
     same_work = (
         record for record in journal.records(header.name) if record.header.key == header.key
@@ -135,7 +135,9 @@ def open_record(journal: Journal, header: Header) -> Record:
 
 
 @contextmanager
-def _watching(tracker: JournalTracker, row: Record, courier: Courier | None) -> Iterator[None]:
+def _watching(
+    tracker: JournalTracker, row: JournalRun, publisher: BackgroundPublisher | None
+) -> Iterator[None]:
     """Sample the system while the stage works, and make a long stage's curves live."""
     done, started = threading.Event(), time.monotonic()
 
@@ -145,8 +147,8 @@ def _watching(tracker: JournalTracker, row: Record, courier: Courier | None) -> 
             tracker.log_system()
             with suppress(OSError):
                 row.beat()
-                if courier and time.monotonic() - started > LIVE_AFTER_SECONDS:
-                    courier.start()
+                if publisher and time.monotonic() - started > LIVE_AFTER_SECONDS:
+                    publisher.start()
         tracker.log_system()
 
     thread = threading.Thread(target=watch, daemon=True)
@@ -165,12 +167,12 @@ def _status_after(error: BaseException) -> str:
 @contextmanager
 def record_stage(name: str, root: Path, params: Mapping[str, Any]) -> Iterator[Tracker]:
     root = root.resolve()
-    journal, graph, courier = Journal(root), StageGraph(root), Courier(root)
+    journal, graph, publisher = Journal(root), StageGraph(root), BackgroundPublisher(root)
     row = PipelineRun(root, journal, graph)
     if name == LAST_STAGE:
         yield Tracker()
         row.stage_finished(name)
-        courier.finish()
+        publisher.finish()
         return
     if row.last_stage_follows(name):
         row.require_last_stage()
@@ -180,7 +182,7 @@ def record_stage(name: str, root: Path, params: Mapping[str, Any]) -> Iterator[T
     record = open_record(journal, header)
     tracker = JournalTracker(journal, record)
     try:
-        with _watching(tracker, row.record, courier if under_dvc() else None):
+        with _watching(tracker, row.record, publisher if under_dvc() else None):
             yield tracker
         tracker.inherit_the_rest()
         record.header.output = graph.output(name)
@@ -192,7 +194,7 @@ def record_stage(name: str, root: Path, params: Mapping[str, Any]) -> Iterator[T
             record.close(_status_after(error))
             row.record.close(_status_after(error))
         if under_dvc():
-            courier.finish()
+            publisher.finish()
         raise
-    if courier.started or (under_dvc() and not row.another_stage_follows(name)):
-        courier.finish()
+    if publisher.started or (under_dvc() and not row.another_stage_follows(name)):
+        publisher.finish()

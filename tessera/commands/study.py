@@ -137,7 +137,7 @@ def _import(study: Study, arguments: argparse.Namespace) -> None:
 
 def _report(study: Study, arguments: argparse.Namespace) -> None:
     from pipeline.study.results import RESULTS, describe, record, summarise
-    from pipeline.tracking.courier import KEPT
+    from pipeline.tracking.background import STILL_IN_JOURNAL
     from pipeline.tracking.publish import publish
 
     folder = arguments.folder
@@ -152,4 +152,4 @@ def _report(study: Study, arguments: argparse.Namespace) -> None:
     try:
         publish(root)
     except TesseraError as error:
-        warn(f"{error}\n{KEPT}")
+        warn(f"{error}\n{STILL_IN_JOURNAL}")

@@ -10,26 +10,36 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
+
+LOCAL_NAMES = ("localhost", "127.0.0.1", "::1")
+EVERY_ADDRESS = ("0.0.0.0", "::", "")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
+    parser.add_argument(
+        "--host",
+        default="127.0.0.1",
+        help="the name or address by which browsers reach this machine (default: %(default)s)",
+    )
     parser.add_argument("--port", type=int, default=5000, help="0 takes a free one (default: 5000)")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from pipeline.tracking.publish import keep_publishing, publish
-    from pipeline.tracking.store import without_password
+    from pipeline.tracking.store import connect
 
     root = enclosing_project(Path())
     if root is None:
         raise TesseraError(
             f"{Path.cwd()} is not in a project. Go to one, or make one with `tessera init DIR`."
         )
-    store = publish(root)
+    store = connect(root)
+    if store.is_server or store.identity not in store.deleted:  # the other experiments still show
+        publish(root)
     if store.is_server:
-        print(f"MLFLOW_TRACKING_URI is set. Every run is now at {without_password(store.uri)}")
+        print(f"MLFLOW_TRACKING_URI is set. Every run is now at {without_credentials(store.uri)}")
         return
     port = check_port(arguments.host, arguments.port)
     command = [sys.executable, "-m", "mlflow", "server", "--workers", "1", "--no-serve-artifacts"]
@@ -40,10 +50,41 @@ def run(arguments: argparse.Namespace) -> None:
         # Its job runners serve features that Tessera does not use, and cost a process each.
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
-    address = f"http://{arguments.host}:{port}/#/experiments/{store.experiment_id}/runs"
+    names = _names_of(arguments.host)
+    environment = _allowing(names, port) | os.environ | settings
+    address = f"http://{_with_port(names[0], port)}/#/experiments/{store.experiment_id}/runs"
     print(f"The runs will be at {address} in a few seconds. Ctrl-C stops the server.", flush=True)
     threading.Thread(target=keep_publishing, args=(root, threading.Event()), daemon=True).start()
-    _serve(command, os.environ | settings)
+    _serve(command, environment)
+
+
+def _names_of(host: str) -> list[str]:
+    """What a browser may call a server that listens on `host`."""
+    import psutil
+
+    if host not in EVERY_ADDRESS:
+        return [host.lower(), *LOCAL_NAMES]
+    addresses = [
+        address.address.partition("%")[0]
+        for interface in psutil.net_if_addrs().values()
+        for address in interface
+        if address.family in (socket.AF_INET, socket.AF_INET6)
+    ]
+    return [socket.gethostname().lower(), socket.getfqdn().lower(), *addresses, *LOCAL_NAMES]
+
+
+def _with_port(name: str, port: int) -> str:
+    return (f"[{name}]" if ":" in name else name) + ("" if port == 80 else f":{port}")
+
+
+def _allowing(names: list[str], port: int) -> dict[str, str]:
+    """MLflow answers 403 to a host that it was not told of, and to a page from such an origin."""
+    hosts = [_with_port(name, port) for name in dict.fromkeys(names)]
+    tunnels = ["localhost:*", "127.0.0.1:*"]  # `ssh -L` may change the port
+    return {
+        "MLFLOW_SERVER_ALLOWED_HOSTS": ",".join(hosts + tunnels),
+        "MLFLOW_SERVER_CORS_ALLOWED_ORIGINS": ",".join(f"http://{host}" for host in hosts),
+    }
 
 
 def enclosing_project(start: Path) -> Path | None:

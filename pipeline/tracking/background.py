@@ -1,4 +1,4 @@
-"""The child process that carries the journal to MLflow, so that a stage never waits on a server."""
+"""The child process that sends the journal to MLflow, so that a stage never waits on a server."""
 
 import subprocess
 import sys
@@ -7,10 +7,12 @@ from pathlib import Path
 from pipeline.core.errors import warn
 
 PATIENCE_SECONDS = 300
-KEPT = "The metrics are kept in mlflow/journal/; the next run or `tessera ui` sends them."
+STILL_IN_JOURNAL = (
+    "The metrics are kept in mlflow/journal/; the next run or `tessera ui` sends them."
+)
 
 
-class Courier:
+class BackgroundPublisher:
     def __init__(self, root: Path) -> None:
         self._root = root.resolve()
         self._process: subprocess.Popen[bytes] | None = None
@@ -31,7 +33,7 @@ class Courier:
         try:
             self._process.communicate(b"\n", timeout=PATIENCE_SECONDS)
         except subprocess.TimeoutExpired:
-            warn(f"MLflow did not finish within {PATIENCE_SECONDS} seconds. {KEPT}")
+            warn(f"MLflow did not finish within {PATIENCE_SECONDS} seconds. {STILL_IN_JOURNAL}")
         finally:
             self._process.kill()
             self._process.wait()
