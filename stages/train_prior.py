@@ -1,6 +1,7 @@
 """Train the transformer that models text and image tokens as one stream."""
 
 from pipeline.data.bpe import Bpe
+from pipeline.models.dvae.store import load_codebook
 from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
 from pipeline.training.previews.prior import log_previews, scaling_figures
@@ -20,14 +21,15 @@ FREE_KEYS = [
 def main(stage: Stage) -> None:
     params, tokens = stage.params.train_prior, stage.input("tokenize_images")
     bpe, dvae = Bpe.load(stage.input("train_bpe") / "model"), stage.input("train_dvae") / "model"
-    trainer = PriorTrainer(params, tokens, bpe, stage.params.seed, stage.world)
+    codebook = load_codebook(dvae) if params.uses_codebook else None
+    trainer = PriorTrainer(params, tokens, bpe, stage.params.seed, stage.world, codebook)
 
     def validate(step: int) -> dict[str, float]:
         with trainer.average.applied():
             log_previews(trainer, dvae, stage.tracker, step)
             return held_out_losses(trainer, "val")
 
-    # Only the previews read the dVAE. The tokens carry its fingerprint.
+    # The tokens carry the dVAE's fingerprint, and nothing else in its folder shapes an update.
     training = stage.training_run(
         FREE_KEYS, starting_weights=trainer.origin, **{"outputs/train_dvae": None}
     )

@@ -73,6 +73,7 @@ class TrainPriorParams(Training):
     last_mask: Literal["convolutional", "row", "dense"] = "convolutional"
     kernel: Count = 11
     pads: Literal["learned", "masked"] = "learned"
+    code_embedding: Literal["learned", "codebook"] = "learned"
 
     text_loss_weight: NonNegative = 1 / 8
     image_loss_weight: NonNegative = 7 / 8
@@ -100,6 +101,11 @@ class TrainPriorParams(Training):
     moments: Literal["16bit", "float32"] = "16bit"
     gradient_scaling: GradientScaling = GradientScaling()
     compression: Compression = Compression()
+
+    @property
+    def uses_codebook(self) -> bool:
+        """Given weights already have their tables, which go on as learned ones."""
+        return self.code_embedding == "codebook" and self.start_from is None
 
     def shape(self, text_vocabulary: int, codes: int, grid: int) -> PriorShape:
         own = self.model_dump(include=set(PriorShape.__dataclass_fields__))

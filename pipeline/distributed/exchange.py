@@ -13,7 +13,7 @@ import torch
 
 from pipeline.core.devices import float64_device
 from pipeline.distributed.reduction import Reducer, all_reduce_together
-from pipeline.distributed.sharding import TABLES, ShardedPrior, local
+from pipeline.distributed.sharding import ShardedPrior, local
 from pipeline.numerics.gradient_scaling import count_exponents
 from pipeline.numerics.optimizer import squared_norm
 
@@ -47,7 +47,7 @@ class GradientExchange:
     def __init__(self, model: ShardedPrior, reducers: Sequence[Reducer]) -> None:
         self._model, self._mesh, self._reducers = model, model.mesh, reducers
         self._matrices = matrices_by_resblock(model)
-        self._tables = [name for name in TABLES if name in model.parameters]
+        self._tables = model.tables
         self._whole = [name for name in model.parameters if name not in model.sharded]
         self._vectors = [
             [name for name in self._whole if name.startswith(f"blocks.{index}.")]

@@ -13,6 +13,7 @@ from torch import nn
 
 from pipeline.config.shape import PriorShape
 from pipeline.distributed.mesh import Mesh
+from pipeline.models.prior.codebook_embedding import computed_tables, tie_to_codebook
 from pipeline.models.prior.model import Prior
 
 # With the matrices, these are all but 0.05% of the paper's model. Every rank holds the rest whole.
@@ -29,15 +30,24 @@ class ShardedPrior:
     """A prior built on the meta device, of which this rank only ever holds its own shards."""
 
     def __init__(
-        self, shape: PriorShape, mesh: Mesh, compute: torch.dtype, storage: torch.dtype
+        self,
+        shape: PriorShape,
+        mesh: Mesh,
+        compute: torch.dtype,
+        storage: torch.dtype,
+        codebook: torch.Tensor | None = None,
     ) -> None:
         self.mesh = mesh
+        codebook = None if codebook is None else codebook.to(mesh.world.device)
         with torch.device("meta"):
             self.prior = Prior(shape)
+            if codebook is not None:
+                tie_to_codebook(self.prior, codebook)
         self.prior.compute_in(compute)
         for matrix in self.prior.matrices().values():
             matrix.data = matrix.data.to(storage)
-        self.sharded = {*self.prior.matrices(), *TABLES}
+        self.tables = [name for name, _ in self.prior.named_parameters() if name in TABLES]
+        self.sharded = {*self.prior.matrices(), *self.tables}
         if mesh.within is not None:
             self._shard(compute)
         self.prior.to_empty(device=mesh.world.device)
@@ -73,9 +83,11 @@ class ShardedPrior:
             own.copy_(whole[start : start + len(own)])
 
     def whole_weights(self) -> Iterator[tuple[str, torch.Tensor]]:
-        """One gathered tensor at a time. Every rank of a machine must run through them."""
+        """A plain prior's, gathered one at a time. A machine's ranks must all go through them."""
+        yield from computed_tables(self.prior, self.weights).items()
         for name, tensor in self.as_parts(self.weights).items():
-            yield name, tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+            if ".parametrizations." not in name:
+                yield name, tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
 
     def as_parts(self, tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         """Mark tensors shaped like this rank's weights as parts of a whole, for a checkpoint."""

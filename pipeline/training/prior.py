@@ -29,7 +29,13 @@ from pipeline.training.trainer import Trainer
 
 class PriorTrainer(Trainer):
     def __init__(
-        self, params: TrainPriorParams, tokens: Path, bpe: Bpe, seed: int, world: World
+        self,
+        params: TrainPriorParams,
+        tokens: Path,
+        bpe: Bpe,
+        seed: int,
+        world: World,
+        codebook: torch.Tensor | None = None,
     ) -> None:
         self.params, self.tokens, self.bpe, self.world = params, tokens, bpe, world
         index = read_index(tokens)
@@ -40,7 +46,7 @@ class PriorTrainer(Trainer):
             "bpe": bpe.fingerprint,
             "caption_dropout": params.caption_dropout,
         }
-        self.updater = PriorUpdater(self.shape, params, build_mesh(world), seed)
+        self.updater = PriorUpdater(self.shape, params, build_mesh(world), seed, codebook)
         self.model = self.updater.model
         self.origin = self._load_starting_weights(seed)
         self.average = IterateAverage(self.model.weights, params.average_decay, on_host=True)
@@ -93,7 +99,7 @@ class PriorTrainer(Trainer):
 
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         tensors, scalars = self.updater.state()
-        return tensors | self.updater.group("average", self.average.tensors()), {
+        return tensors | self.updater.weight_group("average", self.average.tensors()), {
             **scalars,
             "averaged": self.average.count,
             "plateau": asdict(self.plateau),

@@ -15,6 +15,7 @@ from pipeline.distributed.powersgd import PowerSgd
 from pipeline.distributed.reduction import PlainReducer, Reducer
 from pipeline.distributed.sharding import ShardedPrior, local
 from pipeline.models.prior.batch import TokenBatch
+from pipeline.models.prior.codebook_embedding import computed_tables
 from pipeline.numerics.gradient_scaling import GradientScales
 from pipeline.numerics.optimizer import Hyperparameters, Optimizer
 from pipeline.numerics.precision import resolve_precision
@@ -23,12 +24,19 @@ from pipeline.numerics.precision import resolve_precision
 class PriorUpdater:
     """Fill `model` with weights before the first update."""
 
-    def __init__(self, shape: PriorShape, params: TrainPriorParams, mesh: Mesh, seed: int) -> None:
+    def __init__(
+        self,
+        shape: PriorShape,
+        params: TrainPriorParams,
+        mesh: Mesh,
+        seed: int,
+        codebook: torch.Tensor | None = None,
+    ) -> None:
         self._params, self._mesh, self._world = params, mesh, mesh.world
         self.dtype = resolve_precision(params.precision, mesh.world.device)
         half = self.dtype == torch.float16
         storage = torch.float16 if half and not params.master_weights else torch.float32
-        self.model = ShardedPrior(shape, mesh, self.dtype, storage)
+        self.model = ShardedPrior(shape, mesh, self.dtype, storage, codebook)
         prior = self.model.prior
         for block in prior.resblocks:
             block.recompute, block.dropout = params.activation_checkpointing, params.dropout
@@ -95,7 +103,7 @@ class PriorUpdater:
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         """Named and shaped as the whole model's tensors, so that any mesh can load them."""
         tensors = {
-            **self.group("weight", self.model.weights),
+            **self.weight_group("weight", self.model.weights),
             **self.group("mean", self.optimizer.means),
             **self.group("variance", self.optimizer.variances),
         }
@@ -116,6 +124,12 @@ class PriorUpdater:
 
     def group(self, prefix: str, tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         return {f"{prefix}.{name}": part for name, part in self.model.as_parts(tensors).items()}
+
+    def weight_group(
+        self, prefix: str, weights: Mapping[str, torch.Tensor]
+    ) -> dict[str, torch.Tensor]:
+        """With any computed tables, so that a checkpoint loads as a plain prior."""
+        return self.group(prefix, {**weights, **computed_tables(self.model.prior, weights)})
 
     def _compressors(self) -> Iterator[tuple[list[str], PowerSgd]]:
         for names, reducer in zip(self._matrices, self.reducers, strict=True):

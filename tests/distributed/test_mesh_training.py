@@ -62,6 +62,21 @@ def test_four_ranks_match_one_float32_process(losses, name):
     assert all(rank[name] == found for rank in ranks)
 
 
+def train_tied(world):
+    codebook = torch.randn(SHAPE.codes, 4, generator=torch.Generator().manual_seed(0))
+    codebook[1] = 2 * codebook[0]
+    updater = updater_for(SHAPE, world, codebook)
+    return losses_of(updater, 4, world), dict(updater.model.whole_weights())
+
+
+def test_a_prior_tied_to_a_codebook_trains_alike_when_sharded():
+    (expected, _), (found, weights) = train_tied(World()), on_ranks(1, 2, train_tied)[1]
+    assert found == pytest.approx(expected, abs=1e-5)
+    for table in (weights["embedding.codes"], weights["image_head.weight"]):
+        torch.testing.assert_close(table[0], table[1])
+        assert not torch.allclose(table[0], table[2])
+
+
 def first_gradients(world):
     results, steps = [], []
     for changes in ({}, FULL_RANK, {"precision": "float16"}):

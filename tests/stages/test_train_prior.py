@@ -13,8 +13,10 @@ from pipeline.core import checkpoint
 from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
+from pipeline.data.tokens import TokenSplit
 from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.training.prior import PriorTrainer
+from pipeline.training.validation.prior import HeldOut
 from tests.models.prior.small import EVERYTHING
 from tests.projects import edit_params, profile_params, run_stage
 
@@ -194,6 +196,23 @@ def test_a_run_goes_on_with_other_accumulation_steps(project, monkeypatch):
     assert taken == [4, 5]
     # A key's bias has no true gradient, so Adam turns its rounding errors into steps.
     torch.testing.assert_close(found.matrices(), expected.matrices(), atol=1e-4, rtol=0)
+
+
+def test_a_prior_tied_to_the_codebook_is_saved_as_a_plain_one(project):
+    tied = {"code_embedding": "codebook", "precision": "float32", "preview_captions": 1}
+    root = project(**tied)
+    metrics = run_stage(root, "train_prior")
+    prior = load_prior(root / "outputs/train_prior/model")
+    images = TokenSplit(root / "outputs/tokenize_images", "val")
+    held_out = HeldOut(images, Bpe.load(root / "outputs/train_bpe/model"), 12, 32)
+    batch, _ = next(held_out.batches(32, World(), wrong=False))
+    loss = float(prior(batch)[1]) / batch.codes.numel()
+    assert loss == pytest.approx(metrics["val_image_loss"], abs=1e-4)
+    torch.testing.assert_close(load_prior(checkpoints(root)[-1]).state_dict(), prior.state_dict())
+
+    extended = trained(project(**tied, steps=4))
+    edit_params(extended, section({"steps": 6}))
+    assert fingerprint(trained(extended)) == fingerprint(root)
 
 
 def test_each_ablation_gives_another_model(smoke):

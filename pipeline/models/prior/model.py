@@ -239,8 +239,8 @@ def initial_weights(prior: Prior, seed: int) -> Iterator[tuple[str, torch.Tensor
         if isinstance(owner, Linear):
             depth = len(prior.resblocks) if name.endswith("output.weight") else 1
             deviation = MATRIX_GAIN * (owner.inputs * depth) ** -0.5
-        elif isinstance(owner, Unembedding):
-            deviation = MATRIX_GAIN * prior.shape.width**-0.5
+        elif isinstance(owner, Unembedding | nn.Linear):
+            deviation = MATRIX_GAIN * parameter.shape[1] ** -0.5
         generator = torch.Generator().manual_seed(derive_seed(seed, name))
         yield name, torch.randn(parameter.shape, generator=generator).mul_(deviation)
 

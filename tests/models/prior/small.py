@@ -48,9 +48,9 @@ def random_batch(shape, count, seed=0, world=None):
     return make_batch(*(tokens[own] for tokens in random_tokens(shape, count, seed)))
 
 
-def updater_for(shape, world=None, **changes):
+def updater_for(shape, world=None, codebook=None, **changes):
     params = TrainPriorParams(**{**PLAIN, **changes})
-    updater = PriorUpdater(shape, params, build_mesh(world or World()), seed=0)
+    updater = PriorUpdater(shape, params, build_mesh(world or World()), 0, codebook)
     updater.model.load(initial_weights(updater.model.prior, 0))
     return updater
 
