@@ -11,6 +11,7 @@ import argparse
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -65,13 +66,13 @@ class Project:
         return command("squeue", "-h", "--states=all", "-j", self.job, "-o", "%T")
 
     def wait_for_training(self) -> None:
-        """Until a new line of progress follows the last stop."""
+        """Until the newest run of the stage, which has not stopped, shows progress."""
 
         def is_training() -> bool:
-            latest = self.log.read_text().rpartition("Stopped with")[2]
+            latest = self.log.read_text().rpartition(f"Running stage '{STAGE}'")[2]
             if self.job and self.state() in ("FAILED", "COMPLETED"):
                 raise RuntimeError(f"the job has ended:\n{latest}")
-            return bool(re.search(rf"{STAGE}: \d+/{NEVER}", latest))
+            return f"/{NEVER} [" in latest and "Stopped with" not in latest
 
         wait_until(is_training, "training")
 
@@ -134,6 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tracking", choices=["linuxproc", "pgid"], default="linuxproc")
     parser.add_argument("--stops", nargs="+", choices=list(STOPS), default=list(STOPS))
+    parser.add_argument("--log", type=Path, help="where to keep what the jobs printed")
     arguments, results = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as folder:
         project = Project(Path(folder, "project"))
@@ -149,6 +151,8 @@ def main() -> None:
             last = project.state()
         for result, step in zip(results.values(), project.steps("Resuming from step"), strict=True):
             result["resumed_at"] = step
+        if arguments.log:
+            shutil.copy(project.log, arguments.log)
         print(json.dumps({"stops": results, "last_job": last}, indent=2))
         if last != "COMPLETED" or any(r["stopped_at"] != r["resumed_at"] for r in results.values()):
             raise SystemExit(project.log.read_text())

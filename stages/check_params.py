@@ -1,15 +1,22 @@
 """Stop before any work if params.yaml is wrong, or asks for weights that cannot be had.
 
-The output never changes, so checking again reruns no other stage.
+It also refuses devices that are absent or too small. The output never changes, so checking again
+reruns no other stage.
 """
 
 from pipeline.evaluation.preflight import check_evaluation
+from pipeline.planning.fit import check_devices
+from pipeline.runner.launch import check_this_host
 from pipeline.runner.stage import Stage, run
 
 
 def main(stage: Stage) -> None:
     # Opening a stage has validated every key and combination.
-    check_evaluation(stage.params)
+    params = stage.params
+    if params.distributed.launcher is None:
+        check_this_host(params.distributed.ranks, params.device)
+    check_devices(params)
+    check_evaluation(params)
 
 
 if __name__ == "__main__":

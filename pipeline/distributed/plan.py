@@ -40,6 +40,7 @@ class Plan:
         self.counts = self._count(prior, sizes)
         self._compute_bytes = 4 if params.precision == "float32" else 2
         self._gradient_bytes = 2 if params.precision == "float16" else 4
+        self._weight_bytes = 4 if params.master_weights else self._gradient_bytes
 
     def _count(self, prior: Prior, sizes: dict[str, int]) -> Counts:
         shards, compression = self.world.shards, self.params.compression
@@ -77,10 +78,22 @@ class Plan:
         per_pass = (matrices + 12 * self._tables // shards) * (shards - 1)
         return per_pass * self.params.accumulation_steps
 
+    def model_bytes(self) -> int:
+        matrices = self.counts.matrices * self.world.shards
+        return matrices * self._weight_bytes + 4 * (self.total_parameters - matrices)
+
+    def checkpoint_bytes(self) -> int:
+        """The weights, their average, two moments, and PowerSGD's summed errors."""
+        matrices = self.counts.matrices * self.world.shards
+        moments = 8 * self.total_parameters - (
+            4 * matrices if self.params.moments == "16bit" else 0
+        )
+        errors = 0 if self.counts.factors is None else 4 * matrices
+        return self.model_bytes() + 4 * self.total_parameters + moments + errors
+
     def memory(self) -> dict[str, int]:
         """Bytes on one GPU when the backward pass begins, without CUDA's own and fragmentation."""
         params, counts, shape = self.params, self.counts, self.shape
-        halved = params.precision == "float16" and not params.master_weights
         per_pass = params.batch_size // (self.world.size * params.accumulation_steps)
         stream = per_pass * shape.length * shape.width
         kept = KEPT_PER_LAYER * self._compute_bytes * stream
@@ -91,7 +104,7 @@ class Plan:
             gathered = counts.largest_unit * 2 * (self._compute_bytes + self._gradient_bytes)
         gradients = counts.matrices * self._gradient_bytes
         return {
-            "weights": counts.matrices * (2 if halved else 4) + 4 * counts.uncompressed,
+            "weights": counts.matrices * self._weight_bytes + 4 * counts.uncompressed,
             "moments": counts.matrices * (4 if params.moments == "16bit" else 8)
             + 8 * counts.uncompressed,
             "gradients": 4 * counts.uncompressed

@@ -38,8 +38,8 @@ def report_position() -> None:
     path = Path(os.environ[FOLDER_VARIABLE], os.environ["RANK"])
 
     def report() -> None:
-        while True:
-            with suppress(OSError):
+        while threading.main_thread().is_alive():
+            with suppress(OSError, KeyError):
                 path.with_suffix(".new").write_text(json.dumps(_position()))
                 path.with_suffix(".new").replace(path)
             time.sleep(POSITION_SECONDS)
@@ -51,15 +51,15 @@ def _position() -> Position:
     frame = sys._current_frames()[threading.main_thread().ident or 0]
     calls = [(Path(f.f_code.co_filename), line) for f, line in traceback.walk_stack(frame)]
     project = Path(__file__).parents[2]
-    path, line = next(
-        (path, line)
+    own = (
+        f"{path.relative_to(project)}:{line}"
         for path, line in calls
         if path.is_relative_to(project) and "site-packages" not in path.parts
     )
     cuda = sys.modules.get("torch.cuda")
     return Position(
         hash(tuple(calls)),
-        f"{path.relative_to(project)}:{line}",
+        next(own, "its exit"),
         waiting=calls[0][0].name == "distributed_c10d.py",
         on_gpu=bool(getattr(cuda, "is_initialized", bool)()),
     )

@@ -9,9 +9,10 @@ import socket
 import sys
 import tempfile
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from pipeline.config.distributed import DistributedParams
 from pipeline.core.devices import gpu_count, resolve_device
@@ -72,8 +73,10 @@ def _as_rank(module: str) -> list[str]:
 
 def torchrun(ranks: int, timeout_minutes: float, arguments: Sequence[str]) -> None:
     """Run torchrun in this process. A rank prints its own error, so the report is cut short."""
+    from torch.distributed import DistError
     from torch.distributed.elastic.multiprocessing import SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
+    from torch.distributed.elastic.rendezvous import RendezvousError
     from torch.distributed.run import parse_args, run
 
     os.environ.setdefault("OMP_NUM_THREADS", str(max(1, (os.cpu_count() or 1) // ranks)))
@@ -88,22 +91,31 @@ def torchrun(ranks: int, timeout_minutes: float, arguments: Sequence[str]) -> No
             run(parse_args(options))
         except SignalException:
             raise KeyboardInterrupt from None
+        except (RendezvousError, DistError):
+            if stop.made:
+                raise KeyboardInterrupt from None
+            raise TesseraError(
+                "this machine cannot reach the job's first one. Unless that failed above, "
+                f"check MASTER_ADDR and MASTER_PORT. {GO_ON}"
+            ) from None
         except ChildFailedError as error:
-            rank, failure = min(error.failures.items(), key=lambda item: _blame(item[1].exitcode))
             if watchdog.fault:
                 raise TesseraError(f"{watchdog.fault} {GO_ON}") from None
-            if failure.exitcode == INTERRUPTED or (stop.made and _blame(failure.exitcode)):
-                raise KeyboardInterrupt from None
-            if failure.exitcode == LOST_PEER:
-                raise TesseraError(f"rank {rank} lost touch with another. {GO_ON}") from None
-            if failure.exitcode > 0:
-                raise TesseraError(f"rank {rank} failed, with the error above.") from None
-            raise TesseraError(
-                f"rank {rank} was killed by {failure.signal_name()}, perhaps for want of memory. "
-                + GO_ON
-            ) from None
+            raise _outcome(error.failures, stop.made) from None
         finally:
             watchdog.finished.set()
+
+
+def _outcome(failures: Mapping[int, Any], asked_to_stop: bool) -> BaseException:
+    rank, failure = min(failures.items(), key=lambda item: _blame(item[1].exitcode))
+    if failure.exitcode == INTERRUPTED or (asked_to_stop and _blame(failure.exitcode)):
+        return KeyboardInterrupt()
+    if failure.exitcode == LOST_PEER:
+        return TesseraError(f"rank {rank} lost touch with another. {GO_ON}")
+    if failure.exitcode > 0:
+        return TesseraError(f"rank {rank} failed, with the error above.")
+    cause = f"killed by {failure.signal_name()}, perhaps for want of memory"
+    return TesseraError(f"rank {rank} was {cause}. {GO_ON}")
 
 
 def _stop_ranks() -> None:
@@ -132,6 +144,16 @@ def check_this_host(ranks: int, device_name: str) -> None:
         )
 
 
+def _import_torch_quietly() -> None:
+    """Else every machine prints C++ stack traces when the first one leaves. Ranks still warn."""
+    if "TORCH_CPP_LOG_LEVEL" not in os.environ:
+        os.environ["TORCH_CPP_LOG_LEVEL"] = "ERROR"
+        import torch  # noqa: F401
+
+        del os.environ["TORCH_CPP_LOG_LEVEL"]
+
+
 if __name__ == "__main__":
     with user_errors():
+        _import_torch_quietly()
         torchrun(int(sys.argv[1]), float(sys.argv[2]), sys.argv[3:])
