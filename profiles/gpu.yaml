@@ -1,5 +1,7 @@
 # One GPU of 24 GB and COCO-sized data. Set data.source. This recipe has not yet run on a GPU.
 
+device: cuda
+
 data:
   image_size: 256
 
@@ -43,6 +45,10 @@ train_dvae:
     logit_scale: 60
     autoencoder_steps: 5000
   min_log_scale: -2
+  frechet:
+    features: inception
+    weights: null
+    feature_size: null
   muon_rate_factor: 5
 
 tokenize_images:
@@ -58,6 +64,8 @@ train_prior:  # 100 million parameters in the resblocks
   accumulation_steps: 4
   checkpoint_every: 1000
   validate_every: 2000
+  hand_on: best  # 50 passes over COCO can overfit
+  overfit_on_purpose: false
   validation_images: 2048
   log_every: 100
   loader_workers: 2

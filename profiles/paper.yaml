@@ -1,6 +1,8 @@
 # The paper's 12-billion-parameter model on 128 machines of 8 GPUs. Set data.source and
 # distributed.launcher; `tessera plan --profile paper` says what it needs.
 
+device: cuda
+
 data:
   image_size: 256
 
@@ -54,6 +56,13 @@ train_dvae:
   branch_gain: null
   cosine_codebook: null
   min_log_scale: null
+  light_networks: null
+  perceptual_weight: 0.0
+  adversarial_weight: 0.0
+  frechet:  # only measured
+    features: inception
+    weights: null
+    feature_size: null
   muon_rate_factor: null
 
 tokenize_images:
@@ -72,7 +81,8 @@ train_prior:
   checkpoint_every: 1000
   validate_every: 5000
   validation_images: 8192
-  preview_captions: 0  # one GPU cannot hold the model
+  preview_captions: 0  # previews need 4 GB more on each of the first machine's GPUs
+  overfit_on_purpose: false
   log_every: 100
   loader_workers: 4
   text_length: 256
@@ -119,6 +129,7 @@ train_prior:
     rank: 896
     q_policy: fixed
     error_feedback: true
+    error_update: local  # the paper's `mean` gives the same updates, but its buffers drift
     epsilon: 1.0e-6
 
 train_clip:
@@ -149,7 +160,7 @@ prepare_evaluation:  # add MS-COCO and CUB under `sets`, as docs/evaluation.md s
 
 sample:
   candidates: 512
-  batch_size: 16
+  batch_size: 64
   temperature: 1.0
   top_k: 0
   top_p: 1.0
@@ -183,11 +194,20 @@ evaluate:
   features: inception
   feature_size: null
   blur_radii: [0, 1, 2, 4, 8]
-  batch_size: 64
+  batch_size: 16  # the dVAE runs in float32 here, and 64 images would fill a GPU
   splits: 10
   bootstrap: 100
 
 distributed:
   machines: 128
   processes_per_machine: 8
-  stage_machines: {train_dvae: 8}
+  device_memory_gib: 16  # the paper's V100s
+  stage_machines:  # the sizes of their jobs; train_prior and sample take all
+    filter_pairs: 4
+    train_dvae: 8
+    tokenize_images: 32
+    train_clip: 1
+    rerank: 4
+    find_overlap: 16
+    reference_features: 1
+    evaluate: 1

@@ -4,7 +4,6 @@ Every machine holds the same state, so one is enough. Training waits only for a 
 The writers need no collective: each leaves a receipt, and the last to finish seals the folder.
 """
 
-import copy
 import hashlib
 import json
 import shutil
@@ -61,10 +60,9 @@ class CheckpointWriter:
         names = self._own_names(tensors)
         if self._world.rank < self._world.shards:
             parts = {name: _copy_to_host(tensors[name]) for name in names}
+            text = json.dumps(scalars if self._world.is_main else None, allow_nan=False)
             thread = ThreadPoolExecutor(1)
-            self._writing = thread.submit(
-                self._write, folder, parts, copy.deepcopy(scalars), afterwards
-            )
+            self._writing = thread.submit(self._write, folder, parts, text, afterwards)
             thread.shutdown(wait=False)
 
     def raise_failure(self) -> None:
@@ -91,7 +89,7 @@ class CheckpointWriter:
         self,
         folder: Path,
         parts: dict[str, _Part],
-        scalars: Mapping[str, Any],
+        scalars: str,
         afterwards: Callable[[], None],
     ) -> None:
         partial, rank = _partial(folder), self._world.rank
@@ -158,7 +156,7 @@ def _seal(partial: Path, receipts: list[Path]) -> bool:
     for receipt in receipts[1:]:
         receipt.unlink()
     checksums = {name: value for part in written for name, value in part["checksums"].items()}
-    content = {"checksums": checksums, "scalars": written[0]["scalars"]}
+    content = {"checksums": checksums, "scalars": json.loads(written[0]["scalars"])}
     sealed = {"checksum": files.fingerprint(content), **content}
     files.write_versioned(partial / RECORD, "checkpoint", VERSION, sealed)
     return True

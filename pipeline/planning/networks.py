@@ -10,6 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from pipeline.config.train_clip import TrainClipParams
 from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.models.vqgan.pretrained import load_pretrained
 from pipeline.overlap.matcher import SIDE, Matcher
 from pipeline.training.dvae_start import dvae_shape
 
@@ -70,6 +71,8 @@ class Tokenizer:
 
 def image_tokenizer(params: "Params") -> Tokenizer:
     size = params.data.image_size
+    if params.train_dvae.pretrained is not None:
+        return _pretrained_tokenizer(params.train_dvae.pretrained, size)
     with torch.device("meta"):
         dvae = DiscreteVAE(dvae_shape(params.train_dvae, size))
     codes, grid = dvae.shape.codes, dvae.shape.grid
@@ -78,6 +81,19 @@ def image_tokenizer(params: "Params") -> Tokenizer:
     encoder = trace(dvae.encoder, lambda: dvae.logits(image).softmax(-1))
     decoder = trace(dvae.decoder, lambda: dvae.statistics_of_weights(mixture, torch.float32))
     return Tokenizer(codes, grid, encoder, decoder)
+
+
+def _pretrained_tokenizer(given: str, size: int) -> Tokenizer:
+    """Only its files know its layers. Each half is charged with the weights of both."""
+    vqgan = load_pretrained(given, size)
+    network, shape = vqgan.network.to("meta"), vqgan.shape
+    pixels = torch.empty(1, 3, size, size, device="meta", requires_grad=True)
+    dimensions = network.code_vectors().shape[1]
+    vectors = torch.empty(1, dimensions, shape.grid, shape.grid, device="meta", requires_grad=True)
+    encoder = trace(network, lambda: network.logits(network.latents(pixels)).softmax(-1))
+    return Tokenizer(
+        shape.codes, shape.grid, encoder, trace(network, lambda: network.pixels(vectors))
+    )
 
 
 def matcher(width: int) -> Network:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pipeline.config.schema import Params
 
 DECODES_PER_SECOND = 250  # on one core, of images that are stored for 256 pixels
-CAPTIONS_PER_SECOND = 20_000  # read and counted by one process
+CAPTIONS_PER_SECOND = 50_000  # read and counted by one process
 HASHED_BYTES_PER_SECOND = 600e6  # by DVC, on one host
 GPU_BYTES_PER_SECOND = 900e9  # a V100's memory, which sampling reads once for every code
 LAYER_SECONDS = 3e-4  # to launch one layer's kernels for one code
@@ -94,6 +94,13 @@ class PipelinePlan:
     def train_dvae(self) -> Cost:
         params, halves = self.params.train_dvae, (self.tokenizer.encoder, self.tokenizer.decoder)
         images = params.batch_size // self.world("train_dvae").size
+        if params.pretrained is not None:
+            flops = 2 * params.validation_images * sum(half.flops for half in halves)
+            memory = max(half.inference_memory(min(64, images), 4) for half in halves)
+            remedy = "Lower train_dvae.batch_size"
+            return Cost(
+                self._arithmetic("train_dvae", flops), 4 * halves[0].parameters, memory, 0, remedy
+            )
         parameters = sum(half.parameters for half in halves)
         flops = 3 * params.steps * params.batch_size * sum(half.flops for half in halves)
         return Cost(

@@ -20,6 +20,7 @@ from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.signals import stop_requests
 from pipeline.core.world import LOST_PEER
 from pipeline.runner.heartbeat import FOLDER_VARIABLE
+from pipeline.runner.runtime import allow_many_open_files
 from pipeline.runner.srun import run_srun
 from pipeline.runner.watchdog import Watchdog, local_ranks
 
@@ -80,6 +81,7 @@ def torchrun(ranks: int, timeout_minutes: float, arguments: Sequence[str]) -> No
     from torch.distributed.run import parse_args, run
 
     os.environ.setdefault("OMP_NUM_THREADS", str(max(1, (os.cpu_count() or 1) // ranks)))
+    allow_many_open_files()
     logging.disable(logging.ERROR)
     # torchrun kills its ranks 30 s after a signal that it handles, checkpoint or not.
     options = [f"--nproc-per-node={ranks}", "--signals-to-handle=SIGHUP,SIGQUIT", *arguments]

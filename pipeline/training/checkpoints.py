@@ -1,7 +1,6 @@
 """One run's checkpoints: saving, resuming, and which of them are kept."""
 
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 
 import torch
@@ -28,7 +27,7 @@ class Checkpoints:
     def save(self, step: int, history: History, best: int | None) -> None:
         self.writer.wait()  # before `state`, so that memory never holds two copies
         tensors, own = self._trainer.state()
-        scalars = {"final": step == self._params.steps, "task": own, "history": asdict(history)}
+        scalars = {"final": step == self._params.steps, "task": own, "history": vars(history)}
         self.writer.save(self.path(step), tensors, scalars, lambda: self._prune(step, best))
 
     def resume(self) -> tuple[int, History]:
