@@ -5,6 +5,7 @@ device: cuda
 
 data:
   image_size: 256
+  watch: false  # else DVC would hash the whole source; see docs/data.md
 
 filter_pairs:
   min_words: 2  # the paper gives no threshold for "too short"

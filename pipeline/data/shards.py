@@ -1,7 +1,8 @@
-"""The filtered pairs: WebDataset shards, with an index that makes any record one read away.
+"""The filtered pairs: WebDataset shards, with an index that makes any image one read away.
 
 <split>/000000.tar   <key>.json, <key>.txt and <key>.<ppm|png|jpg> for each image
 <split>/index.bin    a row of INDEX for each image, in shard order
+verdicts.parquet     a row for each pair that was read; a kept one has its split and key
 description.json     counts, credits, examples and the format's version
 """
 
@@ -11,6 +12,8 @@ import os
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +48,7 @@ def read_description(filter_output: Path) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Record:
+class StoredImage:
     """One image and the captions that passed. The image is read only when asked for."""
 
     key: str
@@ -68,7 +71,7 @@ class Record:
 
 
 class Split:
-    """A sequence of records. Reads keep no file position, so forked workers can share one."""
+    """A sequence of stored images. Reads keep no file position, so forked workers can share one."""
 
     def __init__(self, filter_output: Path, name: str) -> None:
         self.name = name
@@ -90,17 +93,31 @@ class Split:
     def __len__(self) -> int:
         return len(self._index)
 
-    def __getitem__(self, position: int) -> Record:
+    def __getitem__(self, position: int) -> StoredImage:
         shard, json_offset, json_size, image_offset, image_size = self._index[position].item()
         about = json.loads(self.read(shard, json_offset, json_size))
         place = (shard, image_offset, image_size)
-        return Record(about["key"], about["name"], about["captions"], self, place)
+        return StoredImage(about["key"], about["name"], about["captions"], self, place)
 
-    def __iter__(self) -> Iterator[Record]:
+    def __iter__(self) -> Iterator[StoredImage]:
         return (self[position] for position in range(len(self)))
 
     def captions(self) -> Iterator[list[str]]:
-        return (record.captions for record in self)
+        """Each image's, in order. From the table, since the shards would cost a seek an image."""
+        for _, rows in groupby(self._caption_rows(), key=itemgetter(0)):
+            yield [caption for _, caption in rows]
+
+    def _caption_rows(self) -> Iterator[tuple[str, str]]:
+        import pyarrow.compute as pc
+        import pyarrow.parquet as pq
+
+        path = self.folder.parent / VERDICTS_FILE
+        if not path.is_file():
+            raise _damaged(path)
+        with pq.ParquetFile(path) as table:
+            for batch in table.iter_batches(columns=["split", "key", "caption"], use_threads=False):
+                kept = batch.filter(pc.equal(batch["split"], self.name))  # dropped pairs have none
+                yield from zip(kept["key"].to_pylist(), kept["caption"].to_pylist(), strict=True)
 
     def read(self, shard: int, offset: int, size: int) -> bytes:
         file = self._open.pop(shard, None) or io.FileIO(self.folder / shard_name(shard))

@@ -7,6 +7,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
 from pipeline.distributed.plan import Plan
+from pipeline.models.prior import attention
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.model import new_prior
 from tessera.cli import main
@@ -39,14 +40,18 @@ def test_plan_prints_a_table_outside_a_project(capsys, monkeypatch, tmp_path):
         main(["plan", "--profile", "papr"])
 
 
-def test_the_planned_arithmetic_is_what_pytorch_counts(monkeypatch):
-    monkeypatch.setattr(
-        "pipeline.numerics.matmul.mkl_is_faster", lambda: True
-    )  # oneDNN is not counted
-    shape = small_shape(width=256)
+def test_the_planned_arithmetic_is_what_pytorch_counts_less_the_masked_products(monkeypatch):
+    # PyTorch counts neither oneDNN's products nor those of its fused attention.
+    monkeypatch.setattr("pipeline.numerics.matmul.mkl_is_faster", lambda: True)
+    monkeypatch.setattr(attention, "cpu_attention", attention.plain_attention)
+    shape = small_shape(grid=12, attention="dense")
     text, codes = random_tokens(shape, 2)
     prior, params = new_prior(shape, 0), TrainPriorParams(**PLAIN, batch_size=2)
     with FlopCounterMode(display=False) as counter:
         torch.sum(prior(make_batch(text.clamp(min=0), codes))).backward()
-    planned = Plan(shape, params, World()).flops_per_step()
-    assert planned == pytest.approx(counter.get_total_flops(), rel=0.02)
+    # Two captions, three passes, and two products of two operations each.
+    per_pair = 2 * 3 * 4 * shape.width * shape.layers
+    allowed = shape.length * (shape.length + 1) // 2
+    expected = counter.get_total_flops() - per_pair * (shape.length**2 - allowed)
+    assert per_pair * allowed > expected / 4
+    assert Plan(shape, params, World()).flops_per_step() == pytest.approx(expected, rel=0.02)
