@@ -1,0 +1,162 @@
+"""What a sweep will run: every combination of values under every seed, checked before any runs."""
+
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ruamel.yaml import YAML, YAMLError
+
+from pipeline.config.load import parse_params, read_yaml
+from pipeline.core.errors import TesseraError, warn
+from pipeline.core.files import fingerprint
+from pipeline.evaluation.preflight import check_evaluation
+from pipeline.runner.fingerprints import stage_code
+from pipeline.sources.detect import open_sources
+from pipeline.tracking.graph import StageGraph
+from tessera.yaml_edit import one_line
+
+if TYPE_CHECKING:
+    from pipeline.config.schema import Params
+
+FOLDER = "sweeps"
+EXAMPLE = "train_dvae.kl_weight=0.05,6.6"
+LONGEST_NAME = 60
+
+Variant = dict[str, Any]
+"""One value for each swept key."""
+
+
+def label(variant: Variant) -> str:
+    return ", ".join(f"{key}={one_line(value)}" for key, value in variant.items())
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str  # of its DVC experiment, its log and its record
+    variant: Variant
+    seed: int
+    params: dict[str, Any]  # the whole of its params.yaml
+
+    @property
+    def label(self) -> str:
+        return label(self.variant | {"seed": self.seed})
+
+
+@dataclass(frozen=True)
+class Sweep:
+    root: Path
+    name: str
+    """The same for the same values, other params and code. More seeds extend a sweep."""
+    title: str
+    variants: list[Variant]
+    runs: list[Run]
+    target: str | None
+    stages: dict[str, Any]
+    """The target and all that it needs, as dvc.yaml has them."""
+
+    @property
+    def folder(self) -> Path:
+        return self.root / FOLDER / self.name
+
+
+def plan_sweep(root: Path, words: Sequence[str], seeds: int, target: str | None) -> Sweep:
+    if seeds < 1:
+        raise TesseraError(f"--seeds must be 1 or more, not {seeds}.")
+    values = parse_values(words)
+    base, stages = read_yaml(root / "params.yaml"), _stages_for(root, target)
+    variants = [dict(zip(values, chosen, strict=True)) for chosen in product(*values.values())]
+    contents = [with_values(base, variant) for variant in variants]
+    checked = [parse_params(c, label(v)) for c, v in zip(contents, variants, strict=True)]
+    for (one, first), (other, second) in combinations(zip(variants, checked, strict=True), 2):
+        if first == second:
+            raise TesseraError(f"{label(one)} and {label(other)} are the same. Leave one out.")
+    for variant, params in zip(variants, checked, strict=True):
+        _check_files(params, variant)
+    _warn_of_unread_keys(list(values), stages)
+
+    code = [stage_code(root, name, stage.get("params", [])) for name, stage in stages.items()]
+    digest = fingerprint([variants, contents, stages, code])[:8]
+    keys = re.sub(r"[^\w.-]", "_", "-".join(values), flags=re.ASCII)[:LONGEST_NAME]
+    # Seed by seed, so that what an interrupted sweep has finished is paired.
+    runs = [
+        Run(f"sweep-{digest}-value{number}-seed{seed}", variant, seed, content | {"seed": seed})
+        for seed in range(checked[0].seed, checked[0].seed + seeds)
+        for number, (variant, content) in enumerate(zip(variants, contents, strict=True), 1)
+    ]
+    return Sweep(root, f"{keys}-{digest}", " ".join(words), variants, runs, target, stages)
+
+
+def parse_values(words: Sequence[str]) -> dict[str, list[Any]]:
+    """Values are written as in params.yaml, so a list stays one value: `betas=[0.9,0.99],[0,0]`."""
+    values: dict[str, list[Any]] = {}
+    for word in words:
+        key, _, text = word.partition("=")
+        try:
+            listed = YAML(typ="safe", pure=True).load(f"[{text}]")
+            fingerprint(listed)  # refuses what JSON cannot hold, such as a date
+        except (YAMLError, TypeError, ValueError):
+            listed = None
+        if not (key := key.strip()) or not listed or not isinstance(listed, list):
+            raise TesseraError(
+                f"`{word}` is not a key with its values. Write it as in {EXAMPLE}, without "
+                "spaces, and put a text with commas or brackets in quotes."
+            )
+        if key == "seed":
+            raise TesseraError("every value runs under several seeds already. Use --seeds N.")
+        for other in values:
+            if f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}."):
+                raise TesseraError(f"`{other}` and `{key}` set the same key. Give it once.")
+        values[key] = listed
+    return values
+
+
+def with_values(content: Mapping[str, Any], variant: Variant) -> dict[str, Any]:
+    """A key that is absent is added, with its sections."""
+    changed = copy.deepcopy(dict(content))
+    for key, value in variant.items():
+        *sections, last = key.split(".")
+        node = changed
+        for section in sections:
+            if not isinstance(node.get(section), dict):
+                node[section] = {}
+            node = node[section]
+        node[last] = value
+    return changed
+
+
+def _stages_for(root: Path, target: str | None) -> dict[str, Any]:
+    stages = read_yaml(root / "dvc.yaml")["stages"]
+    if target is None:
+        return stages
+    measured = [name for name, stage in stages.items() if stage.get("metrics")]
+    if target in stages:
+        needed = StageGraph(root).lineage([target])
+        if set(needed) & set(measured):
+            return {name: stages[name] for name in needed}
+    raise TesseraError(
+        f"--stage: `{target}` is no stage that leads to metrics. Name one of {', '.join(measured)}."
+    )
+
+
+def _check_files(params: "Params", variant: Variant) -> None:
+    """What the pipeline would find missing only when this value's turn came."""
+    try:
+        check_evaluation(params)
+        open_sources(params.data.source, **params.filter_pairs.source_options())
+    except TesseraError as error:
+        raise TesseraError(f"{label(variant)}: {error}") from None
+    for key, value in variant.items():
+        if key.endswith(".start_from") and value and not Path(value).expanduser().exists():
+            raise TesseraError(f"{key}: there is no {value}. Check the path.")
+
+
+def _warn_of_unread_keys(keys: Sequence[str], stages: Mapping[str, Any]) -> None:
+    declared = [key for stage in stages.values() for key in stage.get("params", [])]
+    named = [f"{key}." for key in declared if isinstance(key, str)]
+    for key in keys:
+        if not any(f"{key}.".startswith(name) or name.startswith(f"{key}.") for name in named):
+            warn(f"none of these stages depends on {key}, so its values will share their results.")

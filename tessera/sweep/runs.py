@@ -1,0 +1,147 @@
+"""Carry a sweep out, run by run, keeping each result as it comes."""
+
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from pipeline.core import files
+from pipeline.core.errors import TesseraError, warn
+from pipeline.core.progress import progress
+from pipeline.core.tables import write_frame
+from pipeline.tracking.names import numbers, safe_key
+from tessera.sweep.mlflow_group import MlflowGroup, mlflow_group
+from tessera.sweep.plan import FOLDER, Run, Sweep, label
+from tessera.sweep.plot import write_plot
+from tessera.sweep.project_copy import ProjectCopy
+from tessera.sweep.summary import summarise
+
+KIND, VERSION = "sweep-run", 1
+SUMMARY, RUNS, PLOT = "summary.csv", "runs.csv", "plot.png"
+# DVC's line as a stage starts, and a stage's own line of progress.
+NEWS = re.compile(r"Running stage '(\w+)'|([\w ]+: \d+/\d+) \[")
+
+Results = dict[str, Any]
+"""The content of metrics/<stage>.json, by stage."""
+
+
+def run_sweep(sweep: Sweep) -> tuple[pd.DataFrame, list[str]]:
+    """Returns the summary, and a line about each run that failed."""
+    with _alone(sweep), mlflow_group(sweep) as group:
+        finished = _finished_runs(sweep)
+        waiting = [run for run in sweep.runs if run.name not in finished]
+        print(f"{len(sweep.runs)} runs, of which {len(finished)} are finished already.", flush=True)
+        for run in sweep.runs:
+            if run.name in finished:
+                group.add(run, finished[run.name])
+        failed = _run_all(sweep, waiting, finished, group) if waiting else []
+
+        table = _table(sweep, finished)
+        summary = summarise(table, [label(variant) for variant in sweep.variants])
+        if len(summary):
+            write_frame(sweep.folder / RUNS, table)
+            write_frame(sweep.folder / SUMMARY, summary)
+            write_plot(sweep.folder / PLOT, summary, table)
+            group.attach([sweep.folder / name for name in (SUMMARY, RUNS, PLOT)])
+            print(f"Wrote {SUMMARY}, {RUNS} and {PLOT} to {FOLDER}/{sweep.name}.")
+        group.failed = bool(failed)
+    return summary, failed
+
+
+@contextmanager
+def _alone(sweep: Sweep) -> Iterator[None]:
+    (sweep.folder / "runs").mkdir(parents=True, exist_ok=True)
+    if not (ignore := sweep.folder.parent / ".gitignore").exists():
+        ignore.write_text("*\n")
+    try:
+        with FileLock(sweep.folder / "runs" / "lock", timeout=0):
+            yield
+    except Timeout:
+        raise TesseraError("this sweep is running already. Wait for it, or stop it.") from None
+
+
+def _run_all(
+    sweep: Sweep, waiting: Sequence[Run], finished: dict[str, Results], group: MlflowGroup
+) -> list[str]:
+    """Adds to `finished`, and returns a line about each run that failed."""
+    work = sweep.root / ".dvc" / "tmp" / FOLDER / sweep.name
+    copy, failed = ProjectCopy(sweep.root, work), []
+    copy.check_out(sweep.target)
+    with progress(None, "sweep", len(sweep.runs), len(finished)) as bar:
+        for run in waiting:
+            if problem := _reproduce(sweep, run, copy, bar):
+                failed.append(problem)
+                warn(f"a run failed, and the others go on. {problem}")
+            else:
+                finished[run.name] = _keep(sweep, run, copy)
+            group.add(run, finished.get(run.name, {}))
+            bar.update()
+    if not failed:  # else their checkpoints wait for the next try
+        shutil.rmtree(work, ignore_errors=True)
+    return failed
+
+
+def _reproduce(sweep: Sweep, run: Run, copy: ProjectCopy, bar: Any) -> str | None:
+    """What went wrong, if anything did."""
+    path, errors = _record_path(sweep, run).with_suffix(".log"), []
+    with path.open("a", encoding="utf-8", buffering=1) as log:
+
+        def note(line: str) -> None:
+            log.write(line)
+            if news := NEWS.match(line):
+                bar.set_postfix_str(f"{run.label}: {news[1] or news[2]}")
+            if re.match(r"error: |ERROR: |[\w.]+Error\b", line):
+                errors.append(line.strip().removeprefix("error: "))
+
+        if copy.reproduce(run, sweep.target, note):
+            return None
+    cause = errors[0] if errors else "DVC was stopped."
+    return f"{run.label}: {cause} (see {path.relative_to(sweep.root)})"
+
+
+def _record_path(sweep: Sweep, run: Run) -> Path:
+    return sweep.folder / "runs" / f"{run.name}.json"
+
+
+def _keep(sweep: Sweep, run: Run, copy: ProjectCopy) -> Results:
+    paths = {stage: copy.root / "metrics" / f"{stage}.json" for stage in sweep.stages}
+    results = {stage: files.read_json(path) for stage, path in paths.items() if path.exists()}
+    inputs = {path: _stamp(path) for path in copy.outside_inputs(sweep.stages)}
+    copy.save_experiment(run)
+    content = {"params": run.variant, "seed": run.seed, "inputs": inputs, "results": results}
+    files.write_versioned(_record_path(sweep, run), KIND, VERSION, content)
+    return results
+
+
+def _finished_runs(sweep: Sweep) -> dict[str, Results]:
+    """Those whose data has not changed since. Other params or code would make another sweep."""
+    paths = {run.name: _record_path(sweep, run) for run in sweep.runs}
+    records = {n: files.read_versioned(p, KIND, VERSION) for n, p in paths.items() if p.exists()}
+    now = {path: _stamp(path) for path in {p for r in records.values() for p in r["inputs"]}}
+    return {name: r["results"] for name, r in records.items() if r["inputs"].items() <= now.items()}
+
+
+def _stamp(path: str) -> str:
+    """Changes with the name, size or time of any file at or under `path`. None is read."""
+    digest = hashlib.sha256()
+    for file in files.files_under(Path(path)) if Path(path).is_dir() else [Path(path)]:
+        if file.exists():
+            status = file.stat()
+            digest.update(os.fsencode(f"{file}\0{status.st_size} {status.st_mtime_ns}\0"))
+    return digest.hexdigest()[:16]
+
+
+def _table(sweep: Sweep, finished: dict[str, Results]) -> pd.DataFrame:
+    rows = [
+        (label(run.variant), run.seed, safe_key(metric), value)
+        for run in sweep.runs
+        for metric, value in numbers(finished.get(run.name, {})).items()
+    ]
+    return pd.DataFrame(rows, columns=["params", "seed", "metric", "value"])

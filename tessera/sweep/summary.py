@@ -1,0 +1,78 @@
+"""Means over the seeds, and differences paired by seed, with Student's 95% intervals."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from scipy.special import stdtrit
+
+from tessera.sweep.plan import Variant, label
+
+LEVEL = 0.95
+MEAN = ["mean", "low", "high"]
+DIFFERENCE = ["difference", "difference_low", "difference_high"]
+
+
+def interval(values: Sequence[float]) -> tuple[float, float, float]:
+    """The mean, then its interval: NaN for a single value, and exactly the mean for equal ones."""
+    count = len(values)
+    mean = statistics.mean(values) if count else math.nan
+    if count < 2:
+        return mean, math.nan, math.nan
+    reach = float(stdtrit(count - 1, (1 + LEVEL) / 2)) * statistics.stdev(values) / count**0.5
+    return mean, mean - reach, mean + reach
+
+
+def summarise(runs: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
+    """A row for each value and metric. `runs` has the columns params, seed, metric and value."""
+    by_seed = {
+        key: rows.set_index("seed")["value"] for key, rows in runs.groupby(["params", "metric"])
+    }
+    rows = []
+    for name in labels:
+        for metric in runs.loc[runs["params"] == name, "metric"].unique():
+            own = by_seed[name, metric]
+            first = by_seed.get((labels[0], metric), own.head(0))
+            paired = (0.0,) * 3 if name == labels[0] else interval((own - first).dropna().tolist())
+            rows.append((name, metric, len(own), *interval(own.tolist()), *paired))
+    return pd.DataFrame(rows, columns=["params", "metric", "seeds", *MEAN, *DIFFERENCE])
+
+
+def json_rows(summary: pd.DataFrame, variants: Sequence[Variant]) -> list[dict[str, Any]]:
+    values = {label(variant): variant for variant in variants}
+    rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
+    return [row | {"params": values[row["params"]]} for row in rows]
+
+
+def shown_metrics(summary: pd.DataFrame) -> list[str]:
+    """Those that the values changed, or all if they changed none."""
+    changed = (summary["difference"] != 0) | (summary["difference_high"] > 0)
+    metrics = summary["metric"].drop_duplicates()
+    return list(metrics[metrics.isin(summary.loc[changed, "metric"])] if changed.any() else metrics)
+
+
+def printed_table(summary: pd.DataFrame) -> str:
+    metrics, first = shown_metrics(summary), summary["params"].iloc[0]
+    lines = [["", "seeds", "mean (95% interval)", "difference from the first value"]]
+    for metric in metrics:
+        lines.append([metric])
+        for _, row in summary[summary["metric"] == metric].iterrows():
+            is_first = row["params"] == first and row["difference"] == 0
+            difference = "" if is_first else _figure(*row[DIFFERENCE])
+            clear = " *" if row["difference_low"] > 0 or row["difference_high"] < 0 else ""
+            cells = str(row["seeds"]), _figure(*row[MEAN]), difference + clear
+            lines.append([f"  {row['params']}", *cells])
+    widths = [max(map(len, cells)) for cells in zip(*(c for c in lines if len(c) > 1), strict=True)]
+    text = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in lines]
+    text.append("Differences are paired by seed. * marks one whose interval leaves out 0.")
+    if hidden := summary["metric"].nunique() - len(metrics):
+        text.append(f"Not shown: {hidden} metrics that are the same under every value.")
+    return "\n".join(text)
+
+
+def _figure(mean: float, low: float, high: float) -> str:
+    if math.isnan(mean):
+        return "-"
+    return f"{mean:.5g}" + (f" ({low:.5g} to {high:.5g})" if low < high else "")
