@@ -21,8 +21,8 @@ library_name: tessera
 # A Tessera text-to-image model
 
 It draws {size} × {size} images for English captions by the method of "Zero-Shot Text-to-Image
-Generation" (Ramesh et al., 2021): a transformer samples an image's discrete codes, a dVAE decodes
-them, and a contrastive model ranks the candidates.
+Generation" (Ramesh et al., 2021): a transformer samples an image's discrete codes, a {decoder}
+decodes them, and a contrastive model ranks the candidates.
 
 With Tessera installed, in this folder:
 
@@ -32,7 +32,7 @@ tessera generate "a caption" --model . --out samples
 
 ## Parts
 
-{parts}
+{parts}{pretrained}
 
 ## Training data
 
@@ -78,6 +78,20 @@ def _data(root: Path) -> str:
     )
 
 
+def _pretrained(about: Mapping[str, Any] | None) -> str:
+    if about is None:
+        return ""
+    licence = (
+        f"Its licence is {_text(about['licence'])}"
+        if about["licence"]
+        else "Its licence was not recorded, so ask its publisher"
+    )
+    return (
+        f"\n\n`dvae/` holds a copy of the pretrained VQGAN {_text(about['origin'])} "
+        f"({about['family']}), which was trained on other data than that below. {licence}."
+    )
+
+
 def project_metrics(root: Path) -> dict[str, float]:
     """The final figures of the stages that have run, as `stage.name`."""
     paths = {stage: root / "metrics" / f"{stage}.json" for stage in REPORTED_STAGES}
@@ -89,6 +103,7 @@ def project_metrics(root: Path) -> dict[str, float]:
 
 def model_card(root: Path, parts: Mapping[str, Path], fingerprints: Mapping[str, str]) -> str:
     dvae, prior = (read_description(parts[kind], kind)["shape"] for kind in ("dvae", "prior"))
+    pretrained = read_description(parts["dvae"], "dvae").get("pretrained")
     about = {
         "dvae": f"{prior['grid']} × {prior['grid']} codes out of {dvae['codes']:,}",
         "bpe": f"{Bpe.load(parts['bpe']).vocabulary_size:,} tokens",
@@ -100,6 +115,8 @@ def model_card(root: Path, parts: Mapping[str, Path], fingerprints: Mapping[str,
         size=dvae["image_size"],
         text_length=prior["text_length"],
         parts=_table(("folder", "holds", "fingerprint"), rows),
+        decoder="VQGAN" if pretrained else "dVAE",
+        pretrained=_pretrained(pretrained),
         data=_data(root),
         metrics=_table(("metric", "value"), project_metrics(root).items()),
     )

@@ -10,7 +10,7 @@ from pipeline.core.seeds import generator
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
 from pipeline.features.streams import Chunk, ImageBatch, row_chunks, split_batch
-from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.sampling.store import Samples
 
 Pick = tuple[Samples, int, int]
@@ -19,7 +19,7 @@ Pick = tuple[Samples, int, int]
 
 @dataclass(frozen=True)
 class ScoredImages:
-    dvae: DiscreteVAE
+    dvae: ImageTokenizer
     batch_size: int
 
     def _chunks(self, count: int, read: Callable[[range], ImageBatch]) -> list[Chunk]:

@@ -9,7 +9,7 @@ from PIL import Image
 
 from pipeline.core.images import grid, to_pil
 from pipeline.models.clip.reranker import Reranker
-from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.numerics.precision import autocast
 from pipeline.sampling.store import Samples
 
@@ -18,7 +18,7 @@ SHEET_ROWS = 32
 
 @dataclass(frozen=True)
 class CandidateScorer:
-    dvae: DiscreteVAE
+    dvae: ImageTokenizer
     reranker: Reranker
     batch_size: int
     dtype: torch.dtype

@@ -116,3 +116,15 @@ def test_mlflow_runs_the_logged_model_in_another_process(project, tmp_path, caps
         assert (row["caption"], row["score"]) == (sample.caption, pytest.approx(sample.score))
         image = Image.open(io.BytesIO(base64.b64decode(row["image"])))
         assert image.tobytes() == sample.image.tobytes()
+
+
+@pytest.mark.parametrize(
+    "licence, stated", [("<b>MIT", r"licence is \<b\>MIT."), (None, "licence was not recorded")]
+)
+def test_the_card_names_a_pretrained_vqgan_and_its_licence(project, tmp_path, licence, stated):
+    path = project / "outputs/train_dvae/model/model.json"
+    about = {"origin": "maker/vq_16", "family": "taming", "licence": licence}
+    write_json(path, read_json(path) | {"pretrained": about})
+    tessera("export", tmp_path / "model", "--no-mlflow")
+    card = (tmp_path / "model/README.md").read_text()
+    assert r"pretrained VQGAN maker/vq\_16 (taming)" in card and stated in card
