@@ -27,9 +27,8 @@ def main(stage: Stage) -> None:
     scorer = CandidateScorer(load_dvae(dvae, world.device), reranker, params.batch_size, dtype)
     layouts = {name: samples.layout for name, samples in sets.items()}
     scratch = stage.scratch(ignore=["rerank.keep"])
-    for name, shard, path in unfinished_shards(
-        layouts, scratch, world.rank, world.size, "reranking"
-    ):
+    waiting = unfinished_shards(layouts, scratch, world.rank, world.size, "reranking")
+    for name, shard, path in waiting:
         captions = sets[name].captions[layouts[name].rows(shard)]
         write_array(path, scorer.score(captions, sets[name].shard(shard)))
     world.barrier()

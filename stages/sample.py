@@ -5,11 +5,17 @@ from pipeline.core.errors import warn
 from pipeline.data.bpe import Bpe
 from pipeline.data.evaluation_sets import read_captions, set_names
 from pipeline.data.shards import read_description
+from pipeline.distributed.tensor_parallel import load_for_sampling
 from pipeline.models.prior.sampler import Sampling
-from pipeline.models.prior.store import describe_prior, load_prior
+from pipeline.models.prior.store import describe_prior
 from pipeline.numerics.precision import resolve_precision
 from pipeline.runner.stage import Stage, run
-from pipeline.sampling.candidates import Drawer, captions_per_batch, check_guidance, prompts_for
+from pipeline.sampling.candidates import (
+    CandidateSampler,
+    captions_per_batch,
+    check_guidance,
+    prompts_for,
+)
 from pipeline.sampling.fingerprints import check_bpe
 from pipeline.sampling.shards import publish_codes, unfinished_shards
 from pipeline.sampling.showcase import showcase_captions
@@ -26,9 +32,11 @@ def main(stage: Stage) -> None:
     check_guidance("sample.guidance", params.guidance, about["caption_dropout"])
 
     dtype = resolve_precision(params.precision, world.device)
-    prior, bpe = load_prior(prior_folder, world.device, dtype), Bpe.load(bpe_folder)
+    # A prior too large for one GPU is split over a team of ranks, which draw each shard together.
+    prior, team = load_for_sampling(prior_folder, world, dtype)
+    bpe = Bpe.load(bpe_folder)
     sampling = Sampling(params.temperature, params.top_k, params.top_p, params.guidance)
-    sampler = Drawer(prior, bpe, sampling, stage.params.seed, params.batch_size, dtype)
+    sampler = CandidateSampler(prior, bpe, sampling, stage.params.seed, params.batch_size, dtype)
 
     sets = caption_sets(stage)
     per_shard = BATCHES_PER_SHARD * captions_per_batch(params.candidates, params.batch_size)
@@ -37,11 +45,11 @@ def main(stage: Stage) -> None:
     }
     prompts = {name: prompts_for(captions) for name, captions in sets.items()}
     scratch = stage.scratch()
-    for name, shard, path in unfinished_shards(
-        layouts, scratch, world.rank, world.size, "sampling"
-    ):
+    waiting = unfinished_shards(layouts, scratch, team.index, team.count, "sampling")
+    for name, shard, path in waiting:
         codes = sampler.draw(prompts[name][layouts[name].rows(shard)], params.candidates)
-        write_codes(path, codes, prior.shape.codes)
+        if team.writes:
+            write_codes(path, codes, prior.shape.codes)
     world.barrier()
 
     if world.is_main:

@@ -14,16 +14,21 @@ from PIL import Image
 from pipeline.api.folder import ModelFolders, find_model
 from pipeline.api.inputs import ImageLike, square_image
 from pipeline.api.settings import Settings
+from pipeline.core.devices import DEVICE_NAMES, gpu_count, is_cuda, resolve_device
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.images import to_pil, to_tensor
-from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
 from pipeline.models.prior.sampler import Sampling
 from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.numerics.precision import resolve_precision
-from pipeline.sampling.candidates import Drawer, captions_per_batch, check_guidance, prompts_for
+from pipeline.sampling.candidates import (
+    CandidateSampler,
+    captions_per_batch,
+    check_guidance,
+    prompts_for,
+)
 from pipeline.sampling.fingerprints import check_parts
 from pipeline.sampling.reranking import CandidateScorer
 from pipeline.sampling.store import best_first
@@ -128,13 +133,15 @@ class Model:
         primer = self._primer(prime, prime_rows)
         dtype = self._dtype
         sampling = Sampling(settings.temperature, settings.top_k, settings.top_p, settings.guidance)
-        drawer = Drawer(self._prior, self._bpe, sampling, settings.seed, settings.batch_size, dtype)
+        sampler = CandidateSampler(
+            self._prior, self._bpe, sampling, settings.seed, settings.batch_size, dtype
+        )
         scorer = CandidateScorer(self._dvae, self._reranker, settings.batch_size, dtype)
         together = captions_per_batch(settings.candidates, settings.batch_size)
         prompts = prompts_for(captions)
 
         def rank(rows: slice) -> Iterator[list[Sample]]:
-            drawn = drawer.draw(prompts[rows], settings.candidates, primer, advance)
+            drawn = sampler.draw(prompts[rows], settings.candidates, primer, advance)
             scored = scorer.score(captions[rows], drawn)
             for caption, codes, scores in zip(captions[rows], drawn, scored, strict=True):
                 best = best_first(scores, settings.keep).tolist()
@@ -171,10 +178,18 @@ class Model:
 
 
 def load(path: str | os.PathLike[str] = ".", device: str | torch.device | None = None) -> Model:
-    """Load a folder written by `tessera export`, or a trained project. CUDA is used if present."""
-    try:
-        chosen = torch.empty(0, device=World().device if device is None else device).device
-    except (RuntimeError, AssertionError) as error:  # the second is from a build without CUDA
-        cause = str(error).splitlines()[0]
-        raise TesseraError(f"device: {device!r} cannot be used ({cause}). Try 'cpu'.") from None
-    return Model(find_model(Path(path).expanduser()), chosen)
+    """Load a folder written by `tessera export`, or a trained project.
+
+    `device` is `auto` (the default), `cpu`, `cuda` or `mps`, or one of several, such as `cuda:1`.
+    """
+    return Model(find_model(Path(path).expanduser()), _device(str(device or "auto")))
+
+
+def _device(name: str) -> torch.device:
+    kind, _, number = name.partition(":")
+    device = resolve_device(kind) if kind in DEVICE_NAMES else None
+    if device is None or (number and not number.isdecimal()):
+        raise TesseraError(f"device: {name!r} is none of {', '.join(DEVICE_NAMES)} or cuda:N.")
+    if number and int(number) >= (count := gpu_count(device) or 1):
+        raise TesseraError(f"device: {name!r} cannot be used. The last here is {kind}:{count - 1}.")
+    return torch.device("cuda", int(number)) if number and is_cuda(device) else device

@@ -74,7 +74,7 @@ class FeaturePass:
             key = f"evaluate.baselines.{model}.source"
             source = open_images(baseline.source, key)
             # Vectors left by a broken run must not outlast a change to the folder.
-            version = world.gather(stamp(source) if world.is_main else "")[0]
+            version = world.broadcast(stamp(source) if world.is_main else "")
             chunks = source_chunks(source, size, self.params.batch_size)
             features = self._at_every_radius(model, f"{set_name}/{model} {version}", chunks)
             if world.is_main:

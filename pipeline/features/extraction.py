@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pipeline.core import files
+from pipeline.core import digests, files
 from pipeline.core.arrays import read_array, write_array
 from pipeline.core.progress import progress
 from pipeline.core.world import World
@@ -86,7 +86,9 @@ def _extract_chunk(
         names += batch.names
         count += len(batch.images)
     for name in functions if count else ():
-        write_array(folder / name / f"{number:05d}.npy", np.concatenate(parts[name]))
+        path = folder / name / f"{number:05d}.npy"
+        write_array(path, np.concatenate(parts[name]))
+        digests.note_digest(path)
     record = {"count": count, "names": names, "unreadable": unreadable}
     files.write_json(_record_path(folder, number), record)  # last: it marks the shard finished
 
@@ -118,8 +120,12 @@ def extract(
 
 
 def publish(vectors: Vectors, target: Path, world: World) -> None:
-    """From a workspace into a stage's output."""
-    if world.is_main:
-        for path in files.files_under(vectors.folder):
-            if path.suffix != files.PARTIAL_SUFFIX:
-                files.link_or_copy(path, target / path.relative_to(vectors.folder))
+    """From a workspace into a stage's output. Every rank links its part of the shards."""
+    folder = vectors.folder
+    functions = [path for path in folder.iterdir() if path.is_dir()]
+    paths = [folder / DESCRIPTION] if world.is_main else []
+    for shard in world.share(len(vectors.starts) - 1):
+        arrays = (function / f"{shard:05d}.npy" for function in functions)
+        paths += [_record_path(folder, shard), *filter(Path.exists, arrays)]
+    for path in paths:
+        files.link_or_copy(path, target / path.relative_to(folder))

@@ -17,7 +17,7 @@ from pipeline.features.extractors import Extractor
 from pipeline.features.streams import Chunk, ImageBatch
 from pipeline.overlap.alignment import aligned_correlation, details
 from pipeline.overlap.matcher import lightness, thumbnails
-from pipeline.overlap.search import EMBEDDING, Neighbours, merge, search_blocks
+from pipeline.overlap.search import EMBEDDING, Neighbours, block_count, merge, search_blocks
 
 VIEWS, DETAILS = "views", "details"
 DETAIL_STEPS = 32  # of a stored byte, for each unit
@@ -109,15 +109,19 @@ class OverlapSearch:
         found = search_blocks(queries.all(VIEWS), self.index, count, self.method, world)
         if world.size == 1:
             return found
-        write_array(folder / f"{world.rank}-cosines.npy", found.cosines)
-        write_array(folder / f"{world.rank}-rows.npy", found.rows)
+        # Only the ranks that had a block of the index found anything.
+        searchers = min(world.size, block_count(self.index, self.method))
+        if world.rank < searchers:
+            write_array(
+                folder / f"{world.rank}.npy", np.rec.fromarrays([found.cosines, found.rows])
+            )
         world.barrier()
-        own = np.array(world.share(len(queries)), int)
+        own = world.share(len(queries))
         parts = (
-            Neighbours(*(read_array(folder / f"{rank}-{n}.npy")[own] for n in ("cosines", "rows")))
-            for rank in range(world.size)
+            np.array(read_array(folder / f"{rank}.npy")[own.start : own.stop])
+            for rank in range(searchers if own else 1)
         )
-        return merge(parts, count)
+        return merge((Neighbours(part["f0"], part["f1"]) for part in parts), count)
 
     def _closest(self, queries: Vectors, candidates: np.ndarray, usable: np.ndarray) -> Matches:
         """`candidates` are those of this rank's share of the queries."""

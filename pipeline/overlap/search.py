@@ -64,6 +64,10 @@ def _faiss(views: np.ndarray, block: np.ndarray, count: int) -> Neighbours:
     return merge(parts, count)
 
 
+def block_count(index: Vectors, method: str) -> int:
+    return -(-len(index) // BLOCK_ROWS[method])
+
+
 def search_blocks(
     views: np.ndarray, index: Vectors, count: int, method: str, world: World
 ) -> Neighbours:

@@ -9,6 +9,7 @@ import torch
 
 from pipeline.core import files
 from pipeline.core.arrays import read_array, write_array
+from pipeline.core.digests import note_digest
 
 SETS = "sets.json"
 SAMPLES = "samples.json"
@@ -42,6 +43,7 @@ def shard_path(root: Path, set_name: str, shard: int) -> Path:
 
 def write_codes(path: Path, codes: torch.Tensor, codebook_size: int) -> None:
     write_array(path, codes.numpy().astype(np.min_scalar_type(codebook_size - 1)))
+    note_digest(path)
 
 
 def write_set_names(root: Path, names: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from pipeline.core.devices import DEVICE_NAMES, resolve_device
 from pipeline.core.errors import TesseraError
 
 SETTINGS = (
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--file", type=Path, help="a text file with a caption on each line")
     add("--out", type=Path, required=True, metavar="DIR", help="where the images go")
     add("--model", type=Path, default=Path(), metavar="DIR", help="an export or another project")
+    add("--device", choices=DEVICE_NAMES, default="auto", help="auto takes a GPU if there is one")
     add("--prime", type=Path, metavar="IMAGE", help="keep this image's top and draw the rest")
     add("--prime-rows", type=int, metavar="N", help="rows of codes kept (default: 15/32 of them)")
     group = parser.add_argument_group("sampling", "The defaults are those of the model's project.")
@@ -47,9 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
     from pipeline.api.model import Model
     from pipeline.api.sample_folder import GRID, MANIFEST, write_samples
     from pipeline.core.progress import progress
-    from pipeline.core.world import World
 
-    model = Model(folders, World().device)
+    model = Model(folders, resolve_device(arguments.device, "--device"))
     with progress(None, "drawing", len(captions) * settings.candidates) as bar:
         ranked = model.ranked(captions, settings, arguments.prime, arguments.prime_rows, bar.update)
         count = write_samples(arguments.out, ranked)

@@ -4,12 +4,14 @@ import argparse
 import importlib.util
 from pathlib import Path
 
+from pipeline.core.devices import DEVICE_NAMES, resolve_device
 from pipeline.core.errors import TesseraError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", type=Path, default=Path(), metavar="DIR", help="an export or another project")
+    add("--device", choices=DEVICE_NAMES, default="auto", help="auto takes a GPU if there is one")
     add("--port", type=int, default=7860, help="on 127.0.0.1 (default: %(default)s)")
 
 
@@ -23,4 +25,4 @@ def run(arguments: argparse.Namespace) -> None:
     from pipeline.api.model import load
     from pipeline.api.page import serve
 
-    serve(load(arguments.model), arguments.port)
+    serve(load(arguments.model, resolve_device(arguments.device, "--device")), arguments.port)

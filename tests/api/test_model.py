@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import tessera
 from pipeline.sampling import store
+from tests.commands import refusal
 
 
 def pixels(samples):
@@ -87,3 +89,14 @@ def test_bad_input_is_named(model, call, message):
 def test_an_unknown_device_is_named(project):
     with pytest.raises(tessera.TesseraError, match="device: 'gpu'"):
         tessera.load(project, device="gpu")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
+def test_an_absent_device_is_refused_under_the_name_that_asked_for_it(project, tmp_path):
+    for device in ("cuda", "cuda:1", torch.device("cuda")):
+        with pytest.raises(tessera.TesseraError, match="^device is cuda, but .* no CUDA GPU"):
+            tessera.load(project, device=device)
+    for words in (["generate", "heart", "--out", tmp_path], ["serve"]):
+        assert "--device is cuda, but" in refusal(*words, "--model", project, "--device", "cuda")
+    for device in ("auto", "cpu", "cpu:0", torch.device("cpu")):
+        assert tessera.load(project, device).image_size == 16

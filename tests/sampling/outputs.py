@@ -17,7 +17,9 @@ def results(root, stage):
     return {path.relative_to(root): path.read_bytes() for path in paths}
 
 
-def _rank(root, name, rank, size, port):
+def _rank(root, name, rank, size, port, prepare):
+    if prepare:
+        prepare()
     address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
     os.environ.update(address, RANK=str(rank), WORLD_SIZE=str(size))
     os.chdir(root)
@@ -25,13 +27,16 @@ def _rank(root, name, rank, size, port):
         import_module(f"stages.{name}").main(stage)
 
 
-def run_on_ranks(root, name, size):
+def run_on_ranks(root, name, size, prepare=None):
     """Real processes over gloo, forked from one that has done the slow imports."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["stages.train_clip", "stages.sample", "stages.rerank"])
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    ranks = [context.Process(target=_rank, args=(root, name, r, size, port)) for r in range(size)]
+    ranks = [
+        context.Process(target=_rank, args=(root, name, r, size, port, prepare))
+        for r in range(size)
+    ]
     for rank in ranks:
         rank.start()
     for rank in ranks:

@@ -5,8 +5,9 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.files import read_json, write_json
 from pipeline.data.bpe import Bpe
 from pipeline.data.evaluation_sets import read_captions
+from pipeline.distributed import tensor_parallel
 from pipeline.sampling import store
-from pipeline.sampling.candidates import Drawer
+from pipeline.sampling.candidates import CandidateSampler
 from tests.projects import run_stage
 from tests.sampling.outputs import results, run_on_ranks
 
@@ -56,13 +57,13 @@ def test_each_setting_changes_the_draw(smoke, ready_for, change):
 
 
 def test_a_crash_keeps_finished_shards(smoke, ready_for, monkeypatch):
-    root, draw, drawn = ready_for("sample"), Drawer.draw, []
+    root, draw, drawn = ready_for("sample"), CandidateSampler.draw, []
 
-    def crashing_once(drawer, prompts, candidates):
+    def crashing_once(sampler, prompts, candidates):
         drawn.append(prompts)
-        return 1 / 0 if len(drawn) == 3 else draw(drawer, prompts, candidates)
+        return 1 / 0 if len(drawn) == 3 else draw(sampler, prompts, candidates)
 
-    monkeypatch.setattr(Drawer, "draw", crashing_once)
+    monkeypatch.setattr(CandidateSampler, "draw", crashing_once)
     with pytest.raises(ZeroDivisionError):
         run_stage(root, "sample")
     run_stage(root, "sample")
@@ -74,6 +75,17 @@ def test_a_crash_keeps_finished_shards(smoke, ready_for, monkeypatch):
 def test_three_ranks_write_the_bytes_that_one_does(smoke, ready_for):
     root = ready_for("sample")
     run_on_ranks(root, "sample", 3)
+    assert results(root, "sample") == results(smoke("sample"), "sample")
+
+
+def make_every_prior_too_large():
+    tensor_parallel._is_too_large = lambda *_: True
+    tensor_parallel.load_prior = None
+
+
+def test_two_ranks_that_each_hold_half_the_prior_write_the_same_bytes(smoke, ready_for):
+    root = ready_for("sample")
+    run_on_ranks(root, "sample", 2, make_every_prior_too_large)
     assert results(root, "sample") == results(smoke("sample"), "sample")
 
 
