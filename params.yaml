@@ -69,7 +69,15 @@ train_dvae:
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
   precision: auto  # or float32, bfloat16, or float16 with global loss scaling
   start_from: null  # a trained model, or a folder with OpenAI's encoder.pkl and decoder.pkl
+  pretrained: null  # a published VQGAN in the dVAE's place, untrained: a hub name, folder or file
+  pretrained_licence: null  # for the model card; null takes it from the VQGAN's own card
   augment: false  # Listing 1; false is the plain centre crop
+  zoom: [1.125, 1.5]  # Listing 1 crops from a square of between these times data.image_size
+  enough_images: 0  # fewer training images than this are warned of
+  frechet:  # the Fréchet distance of reconstructions, as in `evaluate`; null leaves it out
+    features: timm/resnet18.a1_in1k  # or facebook/dinov2-small, or inception
+    weights: null  # a file of the extractor's weights; null downloads them
+    feature_size: 64  # the side at which it sees images; null is its own
   codes: 512  # the size of the image vocabulary, K
   width: 128  # of the first group; each later group doubles it
   groups: 1  # the grid's side is data.image_size / patch_size / 2^(groups - 1)
@@ -99,12 +107,23 @@ train_dvae:
     logit_scale: 60  # the factor on each cosine
     autoencoder_steps: 400  # trained without codes at first, then k-means sets the codebook
     autoencoder_noise: 0.05  # the deviation of the noise on the latents during those steps
+    straight_through: false  # true takes the nearest code, as VQ-VAE does, with no relaxation
   min_log_scale: -2  # a floor under the likelihood's ln b, or null
   muon_rate_factor: 2.5  # convolutions use Muon at this times the learning rate; null is AdamW
+  light_networks: null  # or [width, resblocks] groups for `encoder` and `decoder`: see docs/dvae.md
+  perceptual_weight: 0.0  # of the distance between feature maps; 0 is off
+  perceptual_start: 0  # the step from which it counts
+  adversarial_weight: 0.0  # of the discriminator's score; 0 is off
+  adversarial_start: 1000  # the step at which the discriminator starts
+  discriminator_width: 64  # of its hidden layers
+  discriminator_learning_rate: 5.0e-4  # constant
+  loss_features: timm/resnet18.a1_in1k  # the frozen network that both losses look through
+  loss_weights: null  # a file of its weights; null downloads them
 
 tokenize_images:
   augment: false  # Listing 2; false is one centre crop an image
   views: 1  # augmented views an image
+  flip: false  # true mirrors every second view, which Listing 2 never does
   codes: argmax  # or sampled: drawn afresh each epoch, with soft targets
   sampled_top_k: 8  # how many codes a position keeps for that
   batch_size: 128  # images encoded at once
@@ -153,6 +172,7 @@ train_prior:
   # Aids for little data. The paper has none of them.
   caption_dropout: 0.05  # the share of empty captions, which sample.guidance needs
   dropout: 0.0  # on each resblock's output
+  code_embedding: learned  # or codebook, with which similar codes share what is learned
   favour_short_captions: 1.75  # a caption of n > 2 words is trained on (2 / n)^this as often
   decay_steps: 2200  # a cosine decay of the rate to 0 over this many steps
   muon_rate_factor: 2  # matrices use Muon at this times the learning rate; null is AdamW
@@ -173,6 +193,7 @@ train_prior:
     rank: null  # over a machine's shards; null sends whole gradients
     q_policy: fixed  # or warm_start, resample
     error_feedback: true  # what compression loses is added to the next gradient
+    error_update: local  # or mean, the paper's rule, whose buffers grow on many machines
     epsilon: 1.0e-6  # times the identity, added to P before it is orthogonalised
     p_divisor: 4  # these keep P and Q below 16, where the 1-6-9 format ends
     q_divisor: 4  # as p_divisor
@@ -274,4 +295,5 @@ distributed:  # where the stages run; see docs/cluster.md
   processes_per_machine: 1  # one for each GPU; the prior is sharded over them
   stage_machines: {}  # fewer machines for some stages, e.g. {train_dvae: 8}
   launcher: null  # starts a command once on each machine; null keeps all ranks here
-  timeout_minutes: 30  # how long a rank waits for the others
+  timeout_minutes: 30  # for a rank that is dead or hangs; one at work is never timed out
+  device_memory_gib: null  # of each GPU, for check_params on a login node; null asks this host

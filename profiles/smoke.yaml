@@ -24,6 +24,8 @@ train_dvae:
   validation_images: 32
   log_every: 10
   loader_workers: 0
+  frechet:
+    feature_size: 32
   codes: 32
   width: 16
   groups: 2

@@ -23,8 +23,9 @@ def test_the_paper_profile_is_the_classes_defaults():
     paper, defaults = (
         flatten(p.model_dump()) for p in (profile_params("paper"), Params.model_construct())
     )
-    # Where the paper ran, and the captions that the report shows, are not defaults.
-    own = ("distributed.", "sample.showcase")
+    # Where the paper ran, what fits there at once, and what is only shown, are not defaults.
+    placement = ("distributed.", "device", "data.watch", "sample.batch_size", "evaluate.batch_size")
+    own = (*placement, "sample.showcase", "train_dvae.frechet")
     differences = {
         key: (paper.get(key), defaults.get(key))
         for key in paper | defaults
