@@ -73,8 +73,8 @@ def _batch(shape: PriorShape, count: int) -> TokenBatch:
 
 @contextmanager
 def _fake_rank(world: World) -> Iterator[tuple[Mesh, LiveBytes]]:
-    """The first rank of `world`, with tensors that have no values, on a GPU's paths."""
-    dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=world.size)
+    """One rank of `world`, with tensors that have no values, on a GPU's paths."""
+    dist.init_process_group("fake", store=FakeStore(), rank=world.rank, world_size=world.size)
     mesh, live, resize = build_mesh(world), LiveBytes(), torch.UntypedStorage.resize_
     if mesh.within is not None:
         mesh.shard_mesh("cpu")
@@ -97,11 +97,10 @@ def _fake_rank(world: World) -> Iterator[tuple[Mesh, LiveBytes]]:
 def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str, int]:
     # Fake tensors have no values to read, so take the dearest case: a clipped update.
     blocks = 2 * shape.layers
-    clipped = GradientSummary([False] * blocks, [True] * blocks, 2 * params.clip_norm, [0, 0])
+    clipped = GradientSummary([False] * blocks, [True] * blocks, 2 * params.clip_norm, [0] * 3)
     with (
         _fake_rank(world) as (mesh, live),
         patch.object(GradientSummary, "read", lambda *_: clipped),
-        patch.object(PriorUpdater, "_count_tokens", lambda *_: [1, 1]),
     ):
         updater = PriorUpdater(shape, params, mesh, 0)
         updater.model.load(initial_weights(updater.model.prior, 0))
@@ -116,7 +115,7 @@ def trace_sampling(
     shape: PriorShape, dtype: torch.dtype, world: World, candidates: int
 ) -> dict[str, int]:
     """A batch's prefill and first codes. The cache has its full size from the start."""
-    machine = replace(world, machines=1)
+    machine = replace(world, rank=world.shards - 1, machines=1)  # the last has the most heads
     with _fake_rank(machine) as (mesh, live), torch.no_grad():
         with torch.device("meta"):
             whole = Prior(shape)

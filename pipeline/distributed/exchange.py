@@ -25,17 +25,17 @@ class GradientSummary:
     overflowed: list[bool]  # its scale is too large
     finite: list[bool]  # neither its gradients nor its error buffers hold Inf or NaN
     norm: float  # infinite if the update must be skipped
-    losses: list[float]
+    figures: list[float]  # those given to `wait`, summed over ranks
 
     @classmethod
     def read(cls, sums: torch.Tensor, resblocks: int) -> "GradientSummary":
-        """The one place in a step where the host waits for the device."""
+        """Here the host waits for the backward pass."""
         values = sums.tolist()
         overflowed = [ranks > 0 for ranks in values[:resblocks]]
         finite = [values[i] + values[resblocks + i] == 0 for i in range(resblocks)]
-        square, *losses = values[2 * resblocks :]
+        square, *figures = values[2 * resblocks :]
         norm = math.sqrt(square) if all(finite) and math.isfinite(square) else math.inf
-        return cls(overflowed, finite, norm, losses)
+        return cls(overflowed, finite, norm, figures)
 
 
 def matrices_by_resblock(model: ShardedPrior) -> list[list[str]]:
@@ -103,8 +103,8 @@ class GradientExchange:
         yield from all_reduce_together(list(gradients.values()), self._mesh.between)
 
     @torch.no_grad()
-    def wait(self, losses: torch.Tensor) -> GradientSummary:
-        """Steps 8 to 10. This rank's `losses` are summed over ranks in the same message."""
+    def wait(self, figures: torch.Tensor) -> GradientSummary:
+        """Steps 8 to 10. This rank's `figures` are summed over ranks in the same message."""
         self._in_flight.append(self._reduce_uncompressed())
         while self._in_flight:
             self._advance()
@@ -114,7 +114,7 @@ class GradientExchange:
         # Every machine has the same parameter shards by now, and every rank the same whole tensors.
         square = (squares.sum() + self._square(self._tables)) / world.machines
         square += self._square(self._whole) / world.size
-        own = torch.cat([overflowed + ~vectors.isfinite(), tainted, square[None], losses])
+        own = torch.cat([overflowed + ~vectors.isfinite(), tainted, square[None], figures])
         sums = world.sum(own.to(float64_device(own.device)).double())
         return GradientSummary.read(sums, len(self._reducers))
 

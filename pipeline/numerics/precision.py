@@ -34,6 +34,3 @@ def mixed_precision(
     if dtype == torch.float16 and is_cpu(operands[0].device):
         return operation(*(operand.float() for operand in rounded), **options).half()
     return operation(*rounded, **options)
-
-
-product = mixed_precision

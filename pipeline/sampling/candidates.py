@@ -96,6 +96,3 @@ class CandidateSampler:
             ).cpu()
             advance(len(text) * len(indices))
         return codes.unflatten(-1, (shape.grid, shape.grid))
-
-
-Drawer = CandidateSampler

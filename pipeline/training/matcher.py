@@ -109,10 +109,6 @@ class MatcherTrainer(DataParallelTrainer):
     def loss(self, batch: Any, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
         return self.loss_on(self.training_pool()), {}
 
-    def validate(self, step: int) -> dict[str, float]:
-        loss = self.world.sum(self.loss_on(self.validation_pool()).cpu())
-        return {"val_loss": float(loss) / self.world.size}
-
 
 def train_briefly(params: FindOverlapParams, pool: Pool, seed: int) -> Matcher:
     """Outside a project: the same updates, with no checkpoints and no tracker."""

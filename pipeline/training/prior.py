@@ -80,14 +80,13 @@ class PriorTrainer(Trainer):
     def update(self, batch: tuple[list[TokenBatch], int], step: int) -> dict[str, float]:
         params, (batches, cut), rate = self.params, batch, self.learning_rate(step)
         measure = self.world.is_main and (step + 1) % params.log_every == 0
-        metrics = self.updater.update(batches, step, rate, measure)
+        metrics = self.updater.update(batches, step, rate, measure, cut / params.batch_size)
         # While updates are skipped the loss stands still, which says nothing about the rate.
         if step >= params.warmup_steps and not metrics["skipped"]:
             self.plateau.observe(metrics["loss"], **params.plateau.model_dump())
         if (step + 1) % params.average_every == 0:
             self.average.update()
-        cut_share = int(self.world.sum(torch.tensor(cut))) / params.batch_size
-        return metrics | {"learning_rate": rate, "captions_cut": cut_share}
+        return metrics | {"learning_rate": rate}
 
     def save(self, folder: Path) -> None:
         """The first machine gathers the weights one at a time, and its first rank writes them."""

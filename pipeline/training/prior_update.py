@@ -40,6 +40,8 @@ class PriorUpdater:
         prior = self.model.prior
         for block in prior.resblocks:
             block.recompute, block.dropout = params.activation_checkpointing, params.dropout
+        weights = [params.text_loss_weight, params.image_loss_weight]
+        self._loss_weights = torch.tensor(weights, device=mesh.world.device)
         self.scales = None
         if half:
             self.scales = GradientScales(params.gradient_scaling, 2 * shape.layers, mesh.world.size)
@@ -61,24 +63,32 @@ class PriorUpdater:
         return PlainReducer(mesh.between, torch.float16, divisor)
 
     def update(
-        self, batches: Sequence[TokenBatch], step: int, rate: float, measure: bool = False
+        self,
+        batches: Sequence[TokenBatch],
+        step: int,
+        rate: float,
+        measure: bool = False,
+        cut_share: float = 0.0,
     ) -> dict[str, float]:
-        """`batches` are this rank's accumulation steps. `measure` counts gradient exponents."""
+        """`batches` are this rank's accumulation steps. `measure` counts gradient exponents.
+
+        `cut_share` is only summed over ranks, with the losses, which spares it a message.
+        """
         params, prior, device = self._params, self.model.prior, self._world.device
-        # Each loss is divided by its token count over all ranks, as guideline 3 has it.
-        words, codes = self._count_tokens(batches)
-        shares = [params.text_loss_weight / words, params.image_loss_weight / codes]
-        weights, totals = torch.tensor(shares, device=device), torch.zeros(2, device=device)
+        tokens, figures = (
+            self._count_tokens(batches),
+            torch.tensor([0.0, 0.0, cut_share], device=device),
+        )
         if self.scales is not None:
             for block, scale in zip(prior.resblocks, self.scales.values(), strict=True):
                 block.gradient_scale = scale
 
         self.exchange.begin(step, len(batches), measure and self.scales is not None)
         for batch in batches:
-            losses = prior(batch.to(device))
-            (losses * weights).sum().backward()  # each resblock's gradients leave as they are done
-            totals += losses.detach()
-        summary = self.exchange.wait(totals)
+            losses = prior(batch.to(device)) / tokens  # of the text, and of the image
+            (losses * self._loss_weights).sum().backward()  # each resblock's gradients leave early
+            figures[:2] += losses.detach()
+        summary = self.exchange.wait(figures)
 
         if skipped := summary.norm == math.inf:
             self.exchange.discard(summary)
@@ -87,18 +97,20 @@ class PriorUpdater:
         if self.scales is not None:
             self.scales.update(summary.overflowed, step)
 
-        text, image = summary.losses[0] / words, summary.losses[1] / codes
+        text, image, cut_share = summary.figures
         return {
             "loss": params.text_loss_weight * text + params.image_loss_weight * image,
             "text_loss": text,
             "image_loss": image,
             "gradient_norm": summary.norm,
             "skipped": float(skipped),
+            "captions_cut": cut_share,
         }
 
-    def _count_tokens(self, batches: Sequence[TokenBatch]) -> list[int]:
+    def _count_tokens(self, batches: Sequence[TokenBatch]) -> torch.Tensor:
+        """The text's and the image's over all ranks, by which guideline 3 divides each loss."""
         own = [sum(len(b.text_targets) for b in batches), sum(b.codes.numel() for b in batches)]
-        return [max(1, count) for count in self._world.sum(torch.tensor(own)).tolist()]
+        return self._world.sum(torch.tensor(own, device=self._world.device)).clamp(min=1)
 
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         """Named and shaped as the whole model's tensors, so that any mesh can load them."""

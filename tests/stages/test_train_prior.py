@@ -172,7 +172,7 @@ def smoke_trainer(smoke, changes):
 def test_a_plateau_halves_the_rate_unless_its_updates_were_skipped(smoke, skipped, shares):
     plateau = {"window": 1, "max_halvings": 2}
     trainer, rates = smoke_trainer(smoke, {"warmup_steps": 0, "plateau": plateau}), []
-    trainer.updater.update = lambda batches, step, rate, measure: (
+    trainer.updater.update = lambda batches, step, rate, *_: (
         rates.append(rate) or {"loss": 3.0, "skipped": skipped}
     )
     for step in range(5):
