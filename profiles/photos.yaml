@@ -8,7 +8,7 @@ filter_pairs:
   hold_out: []
 
 train_dvae:
-  steps: 6000
+  steps: 4000
   batch_size: 16
   checkpoint_every: 500
   validate_every: 2000
@@ -32,13 +32,13 @@ train_dvae:
     straight_through: true
   learning_rate_start: 2.0e-3
   learning_rate_end: 5.0e-5
-  learning_rate_steps: 6000
+  learning_rate_steps: 4000
   muon_rate_factor: 10
   average_decay: 0.99
   perceptual_weight: 1.0
   perceptual_start: 250
-  adversarial_weight: 0.2
-  adversarial_start: 500
+  adversarial_weight: 0.08
+  adversarial_start: 400
   overfit_on_purpose: false
 
 tokenize_images:
@@ -60,6 +60,7 @@ train_prior:
   layers: 4
   heads: 4
   attention: dense
+  code_embedding: codebook
   text_loss_weight: 0.05
   image_loss_weight: 0.95
   caption_dropout: 0.1

@@ -33,7 +33,9 @@ def load_feature_maps(params: TrainDvaeParams, size: int, dtype: torch.dtype) ->
     try:
         # The frozen network is not trained to stay within float16's range.
         network = FeatureMaps(name, weights, torch.float32 if dtype == torch.float16 else dtype)
-        network(torch.zeros(1, 3, size, size))
+        maps = network(torch.zeros(1, 3, size, size))
+        if params.adversarial_weight:
+            Discriminator(network.channels, 1)(maps)
     except Exception as error:  # timm's, safetensors' and torch's have no common base
         raise TesseraError(
             f"train_dvae.loss_features: {name} with the weights in {weights} gives no {LEVELS} "
@@ -78,13 +80,8 @@ class RealismLosses:
         self._last_maps: tuple[list[torch.Tensor], list[torch.Tensor]] | None = None
         self._watch = CollapseWatch()
         if params.adversarial_weight:
-            if size < 16:
-                raise TesseraError(
-                    "train_dvae.adversarial_weight needs data.image_size of 16 or more."
-                )
             torch.manual_seed(derive_seed(seed, "discriminator"))
             self.discriminator = Discriminator(self.features.channels, params.discriminator_width)
-            self.discriminator.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
             self.optimizer = DataParallelOptimizer(
                 self.discriminator, world, self.features.dtype, betas=DISCRIMINATOR_BETAS
             )
@@ -105,9 +102,6 @@ class RealismLosses:
             figures["perceptual"] = perceptual_loss(real, fake)
             total = total + params.perceptual_weight * figures["perceptual"]
         if discriminator:
-            for maps, pixels in ((real, images), (fake, reconstructions)):
-                centred = (2 * pixels - 1).to(self.features.dtype)
-                maps.append(centred.contiguous(memory_format=torch.channels_last))
             figures["adversarial"] = -mean_over_heads(discriminator.requires_grad_(False)(fake))
             total = total + params.adversarial_weight * figures["adversarial"]
             self._last_maps = real, [x.detach() for x in fake]
@@ -117,9 +111,8 @@ class RealismLosses:
         if self.discriminator is None or self._last_maps is None:
             return {}
         discriminator = self.discriminator.requires_grad_(True)
-        both = [torch.cat(pair) for pair in zip(*self._last_maps, strict=True)]
+        real, fake = map(discriminator, self._last_maps)
         self._last_maps = None
-        real, fake = zip(*(scores.chunk(2) for scores in discriminator(both)), strict=True)
         loss = hinge_loss(real, fake)
         self.optimizer.step(loss, self.params.discriminator_learning_rate)
         figures = torch.stack([loss, mean_over_heads(real), mean_over_heads(fake)]).detach().cpu()

@@ -103,4 +103,4 @@ def test_ranks_and_loaders_write_the_shards_of_one_process(smoke, tmp_path, rank
         if rank == 0:
             assert not tokens.shard_is_written(tmp_path, 1)
     alone = {path.name: path.read_bytes() for path in (root / OUTPUT / "train").iterdir()}
-    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == alone
+    assert {path.name: path.read_bytes() for path in tmp_path.glob("*.npy")} == alone

@@ -67,9 +67,9 @@ def test_a_crash_near_the_kmeans_step_resumes_bit_for_bit(
 ):
     assert profile_params().train_dvae.cosine_codebook.autoencoder_steps == 30
     root = ready_for("train_dvae", {"train_dvae.checkpoint_every": checkpoint_every})
-    update = DvaeTrainer.update
+    update, last = DvaeTrainer.update, checkpoint_every + 5
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(DvaeTrainer, "update", lambda t, b, s: update(t, b, s) if s < 35 else 1 / 0)
+        patch.setattr(DvaeTrainer, "update", lambda t, b, s: update(t, b, s) if s < last else 1 / 0)
         run_stage(root, "train_dvae")
     run_stage(root, "train_dvae")
     assert f"Resuming from step {checkpoint_every}" in capsys.readouterr().out

@@ -174,10 +174,10 @@ def test_each_further_loss_counts_from_its_start_at_its_weight(task_with):
     starts = {"perceptual_start": 40, "adversarial_start": 50}
     task = task_with(**LIGHT, **starts, perceptual_weight=2, adversarial_weight=3)
     discriminator = task.realism.discriminator
-    untrained = discriminator.heads[0].convs[0].weight.clone()
+    untrained = discriminator.heads[0][0].weight.clone()
     early, middle = update(task, 39), update(task, 49)
     assert "perceptual" not in early and "perceptual" in middle and "adversarial" not in middle
-    assert torch.equal(discriminator.heads[0].convs[0].weight, untrained)
+    assert torch.equal(discriminator.heads[0][0].weight, untrained)
     late = update(task, 50)
     parts = late["reconstruction"] + late["commitment"] + 2 * late["perceptual"]
     assert late["loss"] == pytest.approx(parts + 3 * late["adversarial"], abs=1e-4)

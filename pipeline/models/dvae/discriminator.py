@@ -1,53 +1,42 @@
 """The adversarial loss, an aid: patch discriminators under the hinge loss, as in VQGAN.
 
-One reads the pixels. The others read the perceptual loss's frozen feature maps, as in Projected
-GANs (Sauer et al., 2021), and so give a useful signal after a few hundred updates.
+They read the perceptual loss's frozen feature maps and not the pixels, as in Projected GANs (Sauer
+et al., 2021), and so give a useful signal after a few hundred updates.
 """
 
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import nn
 
-from pipeline.numerics.precision import mixed_precision
+from pipeline.numerics.precision import autocast
 
 FEATURE_KERNELS = ((2, 2), (4, 2), (3, 1), (3, 1))  # and strides, from the largest map down
 
 
-class _Head(nn.Module):
-    """Scores each patch. A layer is (outputs, kernel, stride)."""
-
-    def __init__(self, inputs: int, layers: Sequence[tuple[int, int, int]]) -> None:
-        super().__init__()
-        self.convs = nn.ModuleList()
-        for outputs, kernel, stride in (*layers, (1, 3, 1)):
-            conv = nn.Conv2d(inputs, outputs, kernel, stride, (kernel - stride + 1) // 2)
-            self.convs.append(conv)
-            inputs = outputs
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        for number, conv in enumerate(self.convs):
-            x = F.leaky_relu(x, 0.2) if number else x
-            x = mixed_precision(
-                F.conv2d, x, conv.weight, conv.bias, stride=conv.stride, padding=conv.padding
-            )
-        return x.float()
+def _head(inputs: int, width: int, kernel: int, stride: int) -> nn.Module:
+    padding = (kernel - stride + 1) // 2
+    return nn.Sequential(
+        nn.Conv2d(inputs, width, kernel, stride, padding),
+        nn.LeakyReLU(0.2),
+        nn.Conv2d(width, 1, 3, padding=1),
+    )
 
 
 class Discriminator(nn.Module):
-    """Takes the feature maps and then the pixels. Real images should score above 0."""
+    """Scores the patches of each feature map. Those of real images should score above 0."""
 
     def __init__(self, channels: Sequence[int], width: int) -> None:
         super().__init__()
         self.heads = nn.ModuleList(
-            _Head(inputs, [(width, *kernel)])
+            _head(inputs, width, *kernel)
             for inputs, kernel in zip(channels, FEATURE_KERNELS, strict=True)
         )
-        self.heads.append(_Head(3, [(-(-width // 2), 4, 2), (width, 4, 2), (width, 4, 2)]))
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, maps: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        return [head(x) for head, x in zip(self.heads, maps, strict=True)]
+        with autocast(maps[0].device, maps[0].dtype):
+            return [head(x).float() for head, x in zip(self.heads, maps, strict=True)]
 
 
 def mean_over_heads(values: Sequence[torch.Tensor]) -> torch.Tensor:
