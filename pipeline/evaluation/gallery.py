@@ -56,7 +56,8 @@ def real_images(
 
 def _first_places(captions: Iterable[str], pairs: Split, world: World) -> dict[str, int]:
     """The first record with each caption, in one pass that the ranks divide."""
-    missing, places = set(captions), {}
+    missing = set(captions)
+    places: dict[str, int] = {}
     for place in world.share(len(pairs)):
         if not missing:
             break

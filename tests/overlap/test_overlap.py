@@ -1,19 +1,23 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
 from pipeline.config.find_overlap import FindOverlapParams
+from pipeline.core.files import files_under
 from pipeline.core.images import to_tensor
 from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
-from pipeline.features.extraction import extract
+from pipeline.features.extraction import extract, publish
 from pipeline.features.streams import ImageBatch, row_chunks
 from pipeline.overlap import planting, search
 from pipeline.overlap.alignment import aligned_correlation, details
 from pipeline.overlap.calibration import calibrate, choose_threshold
 from pipeline.overlap.matcher import Matcher, thumbnails
-from pipeline.overlap.nearest import OverlapSearch, index_features
+from pipeline.overlap.nearest import VIEWS, OverlapSearch, index_features
 from pipeline.training.matcher import make_pool, train_briefly
 from tests.evaluation.photos import photo
 
@@ -23,8 +27,8 @@ def squares(images):
 
 
 def stored(folder, rows, functions):
-    shards = row_chunks(len(rows), lambda part: ImageBatch(rows[part.start : part.stop]), 50, 130)
-    return extract(shards, functions, folder, World(), "test")
+    chunks = row_chunks(len(rows), lambda part: ImageBatch(rows[part.start : part.stop]), 50, 130)
+    return extract(chunks, functions, folder, World(), "test")
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +51,44 @@ def test_the_blockwise_search_is_the_dense_one_however_it_is_divided(vectors, ra
     found = search.merge(parts, 5)
     assert found.rows.tolist() == dense.indices.tolist()
     np.testing.assert_allclose(found.cosines, dense.values, atol=1e-6)
+
+
+def test_more_ranks_than_blocks_or_queries_find_what_one_does(vectors, tmp_path, monkeypatch):
+    index, views, dense = vectors
+    monkeypatch.setitem(search.BLOCK_ROWS, "exact", 333)
+    queries = stored(tmp_path, torch.from_numpy(views[:10]), {VIEWS: lambda batch: batch.images})
+    ranks, posted = 16, {}
+    meeting = threading.Barrier(ranks, timeout=120)
+
+    def gather(world, value):
+        posted[world.rank] = value
+        meeting.wait()
+        values = [posted[rank] for rank in range(ranks)]
+        meeting.wait()
+        return values
+
+    def nearest(rank):
+        return OverlapSearch(
+            None, index, 0, "exact", World(rank, ranks, device_name="cpu")
+        ).nearest(queries)
+
+    monkeypatch.setattr(World, "gather", gather)
+    with ThreadPoolExecutor(ranks) as pool:
+        for found in pool.map(nearest, range(ranks)):
+            assert found.rows.tolist() == dense.indices[:10, 0].tolist()
+            np.testing.assert_allclose(found.closeness, dense.values[:10, 0], atol=1e-4)
+    assert len(list((tmp_path / "neighbours").iterdir())) == 7
+
+
+@pytest.mark.parametrize("ranks", [1, 3, 40])
+def test_the_ranks_publish_every_shard_and_no_note(vectors, tmp_path, ranks):
+    index = vectors[0]
+    for rank in range(ranks):
+        publish(index, tmp_path, World(rank, ranks))
+    expected = [path for path in files_under(index.folder) if path.suffix != ".digest"]
+    assert [p.relative_to(tmp_path) for p in files_under(tmp_path)] == [
+        p.relative_to(index.folder) for p in expected
+    ]
 
 
 def test_faiss_finds_the_near_copies_and_lists_no_row_twice(vectors, monkeypatch):
@@ -92,8 +134,8 @@ def test_blank_training_images_do_not_drag_the_threshold_down(tmp_path):
     torch.manual_seed(0)
     matcher, params = Matcher(4), FindOverlapParams(planted_copies=18)
     index = stored(tmp_path / "index", squares(images), index_features(matcher, 9))
-    finder = OverlapSearch(matcher, index, 9, "exact", World())
-    result = calibrate(finder, images.__getitem__, params, 32, 0, tmp_path)
+    overlap = OverlapSearch(matcher, index, 9, "exact", World())
+    result = calibrate(overlap, images.__getitem__, params, 32, 0, tmp_path)
     assert result.threshold > 0.55
     assert result.training_flagged == 0
 
