@@ -1,7 +1,9 @@
 """Filter the captioned images (the paper's Appendix C), split them, and write them as shards."""
 
+from pipeline.filtering.filters import Filters
 from pipeline.filtering.gathering import gather, metrics_of
-from pipeline.filtering.judge import Judge
+from pipeline.filtering.planning import plan_shards
+from pipeline.filtering.scratch import Scratch
 from pipeline.filtering.workers import filter_shards
 from pipeline.runner.stage import Stage, run
 from pipeline.sources.detect import open_sources
@@ -10,15 +12,22 @@ from pipeline.sources.watch import watch
 
 def main(stage: Stage) -> None:
     params, data, world = stage.params.filter_pairs, stage.params.data, stage.world
-    sources = open_sources(data.source, image_size=data.image_size, **params.source_options())
-    # Again here, since a changed table may name images in other folders.
-    files = watch(list(sources.values()), stage.root, data.watch) if world.is_main else None
-    files = world.gather(files)[0]
-    scratch = stage.scratch(source_files=files)
-    judge = Judge(params, data.image_size)
-    filter_shards(list(sources.values()), judge, world, scratch)
+    filters = Filters(params, data.image_size)
+
+    # The first rank opens the sources. It watches them again, since a table may have changed.
+    sources, files = {}, None
     if world.is_main:
-        description = gather(sources, judge, scratch, stage.output)
+        sources = open_sources(data.source, image_size=data.image_size, **params.source_options())
+        files = watch(list(sources.values()), stage.root, data.watch)
+    scratch = Scratch(stage.scratch(source_files=world.gather(files)[0]), data.source)
+
+    # Each rank filters its share of the shards, splits them and writes them to the scratch folder.
+    plan = plan_shards(list(sources.values()), filters, world, scratch)
+    filter_shards(plan, filters, world, scratch)
+
+    # The first rank joins them into the output.
+    if world.is_main:
+        description = gather(sources, filters, scratch.folder, stage.output)
         stage.write_metrics(metrics_of(description))
         print(f"Kept {description['kept']:,} of {description['read']:,} pairs.")
 

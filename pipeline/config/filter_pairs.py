@@ -40,6 +40,7 @@ class FilterPairsParams(Section):
 
     image_column: str | None = None
     caption_column: str | None = None
+    caption_per: Literal["line", "file"] = "line"
     image_root: str | None = None
     encoding: str | None = None
     cub_classes: Literal["all", "train", "test"] = "all"
@@ -52,8 +53,8 @@ class FilterPairsParams(Section):
     def source_options(self) -> dict[str, Any]:
         """The keyword arguments of `open_source`."""
         keys = ("image_column", "caption_column", "image_root", "encoding", "cub_classes")
-        demo_keys = ("demo_colour_captions", "demo_recoloured_copies")
-        return {key: getattr(self, key) for key in (*keys, *demo_keys)}
+        more = ("caption_per", "demo_colour_captions", "demo_recoloured_copies")
+        return {key: getattr(self, key) for key in (*keys, *more)}
 
     @field_validator("image_column", "caption_column", mode="before")
     @classmethod

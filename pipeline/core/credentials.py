@@ -20,3 +20,10 @@ def without_credentials(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(map(without_credentials, value))
     return value
+
+
+def with_credentials_of(given: str, url: str) -> str:
+    """`url`, with the user and the query that `given` has."""
+    user, query = _USER.search(given), given.partition("?")[2]
+    url = url.replace("://", f"://{user[0]}", 1) if user else url
+    return f"{url}?{query}" if query else url

@@ -39,6 +39,7 @@ class Folder:
 
     name: str
     items: Iterable[Item]
+    world: World = World()
 
     def vectors(
         self,
@@ -48,8 +49,8 @@ class Folder:
         quick: bool = False,
     ) -> Vectors:
         """`quick` decodes straight to `size`, which is exact enough for a search."""
-        shards = source_chunks(self.items, size, BATCH_SIZE, size if quick else None)
-        return extract(shards, functions, scratch, World(), f"reading {self.name}")
+        chunks = source_chunks(self.items, size, BATCH_SIZE, size if quick else None)
+        return extract(chunks, functions, scratch, self.world, f"reading {self.name}")
 
     def require(self, vectors: Vectors, fewest: int = 2) -> Vectors:
         warn_of_unreadable(self.name, vectors.unreadable)
@@ -90,20 +91,20 @@ class Overlap:
         self.train, self._scratch = train, scratch
         functions = index_features(embedder, params.aligned)
         index = train.require(train.vectors(functions, scratch / "index", SEARCH_SIDE, True), 1)
-        self.finder = OverlapSearch(embedder, index, params.aligned, params.search, World())
+        self.searcher = OverlapSearch(embedder, index, params.aligned, params.search, train.world)
         originals = train.images(index, planted_rows(len(index), params.planted_copies, seed))
         self.calibration: Calibration = calibrate(
-            self.finder, originals.__getitem__, params, SEARCH_SIDE, seed, scratch
+            self.searcher, originals.__getitem__, params, SEARCH_SIDE, seed, scratch
         )
 
     def search(self, folder: Folder, label: str) -> tuple[Vectors, Matches]:
-        functions = self.finder.query_features()
+        functions = self.searcher.query_features()
         queries = folder.vectors(functions, self._scratch / label, SEARCH_SIDE, True)
-        return queries, self.finder.nearest(queries)
+        return queries, self.searcher.nearest(queries)
 
     def section(self, folder: Folder, queries: Vectors, matches: Matches) -> MatchList:
         """For the page of pairs."""
-        flagged, index = len(matches.flagged(self.calibration.threshold)), self.finder.index
+        flagged, index = len(matches.flagged(self.calibration.threshold)), self.searcher.index
         ranks = shown_ranks(len(queries), flagged)
         rows = np.argsort(-matches.closeness, kind="stable")[ranks]
         nearest, square = matches.rows[rows], partial(centre_crop, size=SEARCH_SIDE)
@@ -121,7 +122,7 @@ class Overlap:
 @dataclass(frozen=True)
 class Scoring:
     extractor: Extractor
-    protocol: ImageMetrics
+    metrics: ImageMetrics
     radii: list[float]
     resamples: int
 
@@ -135,12 +136,12 @@ class Scoring:
         for radius in self.radii:
             features = generated.all(blur_key(radius))
             if isinstance(reference, Path):
-                given = frechet.read_statistics(reference, self.protocol.device)
+                given = frechet.read_statistics(reference, self.metrics.device)
                 frechet.check_dimensions(reference, given, self.extractor.name, features.shape[1])
                 against = Reference({"fid": given})
             else:
-                against = self.protocol.reference(reference.all(blur_key(radius)), overlap)
-            for name, value in self.protocol.score(features, against, self.resamples).items():
+                against = self.metrics.reference(reference.all(blur_key(radius)), overlap)
+            for name, value in self.metrics.score(features, against, self.resamples).items():
                 by_radius[name] = (by_radius.get(name) or {}) | {f"{radius:g}": value}
         references = None if isinstance(reference, Path) else len(reference)
         warnings = size_warnings("FID", len(generated), references, features.shape[1])
@@ -151,11 +152,11 @@ class Scoring:
         return about | by_radius | {"warnings": warnings}
 
     def clip_score(self, generated: Vectors) -> dict[str, Any]:
-        return self.protocol.clip_score(generated.all(CLIP), self.resamples)
+        return self.metrics.clip_score(generated.all(CLIP), self.resamples)
 
     def save_statistics(self, generated: Vectors, path: Path) -> None:
         features = generated.all(blur_key(self.radii[0]))
-        frechet.write_statistics(path, frechet.fit(features, self.protocol.device))
+        frechet.write_statistics(path, frechet.fit(features, self.metrics.device))
 
 
 def describe(overlap: Overlap, searched: Mapping[str, tuple[Vectors, Matches]]) -> dict[str, Any]:
@@ -165,7 +166,7 @@ def describe(overlap: Overlap, searched: Mapping[str, tuple[Vectors, Matches]]) 
     return flagged | asdict(overlap.calibration)
 
 
-def size_reader() -> dict[str, FeatureFunction]:
+def size_feature() -> dict[str, FeatureFunction]:
     return {SHORT_SIDE: lambda batch: torch.full((len(batch.images),), min(batch.images.shape[2:]))}
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.files import link_or_copy, read_json, write_versioned
 from pipeline.data import shards
-from pipeline.filtering.judge import Judge
+from pipeline.filtering.filters import Filters
 from pipeline.filtering.splitting import comparable
 from pipeline.filtering.tally import Tally
 from pipeline.filtering.verdicts import KEPT, VERDICTS
@@ -20,9 +21,11 @@ from pipeline.sources.base import Source
 MIN_IMAGES = 2
 
 
-def gather(sources: dict[str, Source], judge: Judge, scratch: Path, output: Path) -> dict[str, Any]:
+def gather(
+    sources: dict[str, Source], filters: Filters, scratch: Path, output: Path
+) -> dict[str, Any]:
     """Returns the description that it writes."""
-    finished = finished_shards(scratch)
+    finished, names = finished_shards(scratch), without_credentials(list(sources))
     total, tallies = Tally(), [Tally() for _ in sources]
     splits = {split: {"images": 0, "pairs": 0} for split in shards.SPLITS}
     held_out: dict[str, str] = {}
@@ -34,19 +37,19 @@ def gather(sources: dict[str, Source], judge: Judge, scratch: Path, output: Path
             splits[split] = {unit: splits[split][unit] + sizes[unit] for unit in sizes}
         held_out |= {comparable(caption): caption for caption in summary["held_out"]}
     _join_verdicts(finished, output / shards.VERDICTS_FILE)
-    _require_enough(total, splits, judge, output)
+    _require_enough(total, splits, filters, output)
     for split in shards.SPLITS:
         _join_split(finished, split, output / split)
-    for name, tally in zip(sources, tallies, strict=True):
+    for name, tally in zip(names, tallies, strict=True):
         if 2 * tally.counts[KEPT] < tally.counts.total():
             warn("\n  ".join([f"the filters dropped most of {name}:", *tally.losses()]))
     description = {
-        "image_size": judge.image_size,
+        "image_size": filters.image_size,
         **_counts(total),
         "splits": splits,
         "sources": [
             {"name": PurePath(name).name or name, "kind": source.kind, **_counts(tally)}
-            for (name, source), tally in zip(sources.items(), tallies, strict=True)
+            for name, source, tally in zip(names, sources.values(), tallies, strict=True)
         ],
         "credits": list(dict.fromkeys(c for source in sources.values() for c in source.credits)),
         "held_out": sorted(held_out.values()),
@@ -79,7 +82,8 @@ def _join_verdicts(finished: Sequence[tuple[int, Path]], path: Path) -> None:
     with pq.ParquetWriter(path, VERDICT_COLUMNS, compression="zstd") as writer:
         for _, folder in finished:
             with pq.ParquetFile(folder / shards.VERDICTS_FILE) as part:
-                writer.write_table(part.read(use_threads=False))
+                for group in range(part.num_row_groups):
+                    writer.write_table(part.read_row_group(group, use_threads=False))
 
 
 def _join_split(finished: Sequence[tuple[int, Path]], split: str, target: Path) -> None:
@@ -92,7 +96,7 @@ def _join_split(finished: Sequence[tuple[int, Path]], split: str, target: Path) 
 
 
 def _require_enough(
-    tally: Tally, splits: dict[str, dict[str, int]], judge: Judge, output: Path
+    tally: Tally, splits: dict[str, dict[str, int]], filters: Filters, output: Path
 ) -> None:
     short = [split for split, sizes in splits.items() if sizes["images"] < MIN_IMAGES]
     if not short:
@@ -112,7 +116,7 @@ def _require_enough(
         else:
             keys = " and ".join(f"filter_pairs.{split}_share" for split in short)
             lines.append(f"Add images, or raise {keys}.")
-        if judge.params.max_images:
-            lines.append(f"filter_pairs.max_images reads {judge.params.max_images} at most.")
+        if filters.params.max_images:
+            lines.append(f"filter_pairs.max_images reads {filters.params.max_images} at most.")
     listed = f"Every pair is listed in {output / shards.VERDICTS_FILE}."
     raise TesseraError("\n  ".join([*lines, *tally.losses(), listed]))

@@ -41,21 +41,22 @@ class ShardWriter:
     def __init__(self, path: Path, number: int) -> None:
         self._path, self._number = path, number
         self._file: io.BufferedWriter | None = None
-        self._rows: list[tuple[int, ...]] = []
+        self._index = bytearray()
 
     def add(self, key: str, about: dict[str, Any], image: Encoded) -> None:
         text = json.dumps({"key": key, **about}, ensure_ascii=False).encode()
         json_offset = self._member(f"{key}.json", text)
         self._member(f"{key}.txt", "\n".join(about["captions"]).encode())
         image_offset = self._member(f"{key}.{image.extension}", image.data)
-        self._rows.append((self._number, json_offset, len(text), image_offset, len(image.data)))
+        row = (self._number, json_offset, len(text), image_offset, len(image.data))
+        self._index += np.array([row], INDEX).tobytes()
 
     def close(self) -> bytes:
         """Returns the shard's rows of the index."""
         if self._file is not None:
             with self._file:
                 self._file.write(bytes(2 * tarfile.BLOCKSIZE))
-        return np.array(self._rows, INDEX).tobytes()
+        return bytes(self._index)
 
     def _member(self, name: str, data: bytes) -> int:
         if self._file is None:

@@ -4,24 +4,24 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from pipeline.filtering.judge import Judgement
+from pipeline.filtering.filters import Filtered
 from pipeline.filtering.verdicts import REMEDIES, VERDICTS
 
 EXAMPLES = 5
 
 
-def pair_rows(judgement: Judgement) -> list[dict[str, Any]]:
-    width, height = judgement.size or (None, None)
+def pair_rows(filtered: Filtered) -> list[dict[str, Any]]:
+    width, height = filtered.size or (None, None)
     return [
         {
-            "image": judgement.name,
+            "image": filtered.name,
             "caption": pair.caption,
             "width": width,
             "height": height,
             "verdict": pair.verdict,
             "reason": pair.reason,
         }
-        for pair in judgement.pairs
+        for pair in filtered.pairs
     ]
 
 
@@ -64,4 +64,8 @@ def describe_row(row: dict[str, Any]) -> str:
     caption = row["caption"] if len(row["caption"]) <= 80 else row["caption"][:79] + "…"
     text = row["image"] + (f' "{caption}"' if caption else "")
     text += f" ({row['reason']})" if row["reason"] else ""
+    return printable(text)
+
+
+def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

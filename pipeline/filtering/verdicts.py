@@ -8,9 +8,9 @@ REMEDIES = {
     "aspect_ratio": "raise filter_pairs.max_aspect_ratio",
     "too_small": "lower filter_pairs.min_side or data.image_size",
     "too_large": "raise filter_pairs.max_pixels or filter_pairs.max_characters",
-    "unreadable": "replace the damaged files",
-    "missing_image": "set filter_pairs.image_root to the folder that the names start from",
-    "no_caption": "put a .txt of the same name beside each image, or set "
-    "filter_pairs.caption_column",
+    "unreadable": "mend or replace the damaged files and rows",
+    "missing_image": "add the images, or set filter_pairs.image_root to the folder that has them",
+    "no_caption": "give each a caption, in a .txt of its name or in a table inside the source; "
+    "filter_pairs.caption_column chooses a table's column",
 }
 VERDICTS = (KEPT, *REMEDIES)

@@ -1,7 +1,7 @@
 """Filter the sources shard by shard. A finished shard is a folder that a rerun leaves alone."""
 
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -10,20 +10,23 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.core.digests import note_digest
 from pipeline.core.files import flush_to_disk, write_json
 from pipeline.core.progress import progress
 from pipeline.core.world import World
 from pipeline.data.shards import SPLITS, VERDICTS_FILE
-from pipeline.filtering.judge import Judge
+from pipeline.filtering.filters import Filters
+from pipeline.filtering.planning import Plan
 from pipeline.filtering.pool import cores, ordered_map
+from pipeline.filtering.scratch import Scratch
 from pipeline.filtering.shard_writer import Encoded, ShardWriter, encode_image
 from pipeline.filtering.splitting import HoldOut, Splitter
-from pipeline.filtering.survey import plan_shards, survey
 from pipeline.filtering.tally import Tally, pair_rows
 from pipeline.filtering.verdicts import KEPT
-from pipeline.sources.base import Item, Source
+from pipeline.sources.base import Item
 
 SUMMARY = "summary.json"
+IMAGES_IN_A_ROW_GROUP = 10_000
 VERDICT_COLUMNS = pa.schema(
     [
         ("source", pa.int32()),
@@ -50,49 +53,47 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Worker:
-    judge: Judge
+    filters: Filters
     splitter: Splitter
     lossless: list[bool]
 
     def __call__(self, job: tuple[int, int, Item]) -> Outcome:
         shard, source, item = job
-        judgement = self.judge(item)
-        if judgement.image is None:
-            return Outcome(shard, source, pair_rows(judgement))
-        split = self.splitter(judgement.digest)
-        if item.copy_of and {split, self.splitter(self.judge.digest(item.copy_of))} != {"train"}:
+        filtered = self.filters(item)
+        if filtered.image is None:
+            return Outcome(shard, source, pair_rows(filtered))
+        split = self.splitter(filtered.digest)
+        if item.copy_of and {split, self.splitter(self.filters.digest(item.copy_of))} != {"train"}:
             return Outcome(shard, source, [])
         # Scores are computed on val and test, so no lossy step may touch them.
         lossy = split == "train" and not self.lossless[source]
-        image = encode_image(judgement.image, self.judge.params.jpeg_quality if lossy else None)
-        return Outcome(shard, source, pair_rows(judgement), split, image)
+        image = encode_image(filtered.image, self.filters.params.jpeg_quality if lossy else None)
+        return Outcome(shard, source, pair_rows(filtered), split, image)
 
 
-def filter_shards(sources: Sequence[Source], judge: Judge, world: World, scratch: Path) -> None:
+def filter_shards(plan: Plan, filters: Filters, world: World, scratch: Scratch) -> None:
     """Leave this rank's share of the shards in `scratch`, and wait for the other ranks."""
-    params = judge.params
-    found = survey(sources, judge, world, scratch)
-    splitter = Splitter(params.val_share, params.test_share, frozenset(found.held_out))
-    total = sum(min(sum(sizes), params.max_images or sum(sizes)) for sizes in found.shard_sizes)
-    bar = progress(None, "filtering images", total=-(-total // world.size))
+    params = filters.params
+    own = list(enumerate(plan.shards))[world.rank :: world.size]
+    left = [
+        (number, shard) for number, shard in own if not _folder(scratch.folder, number).exists()
+    ]
+    sizes = [shard.size for _, shard in left]
+    bar = progress(
+        None, "filtering images", total=None if None in sizes else sum(filter(None, sizes))
+    )
 
     def jobs() -> Iterator[tuple[int, int, Item]]:
-        sizes = [size for source in found.shard_sizes for size in source]
-        for shard in plan_shards(sources, found, judge):
-            if shard.number % world.size != world.rank:
-                continue
-            if _folder(scratch, shard.number).exists():
-                bar.total -= 0 if params.max_images else sizes[shard.number]
-                continue
-            for item in shard.items:
-                yield shard.number, shard.source, item
+        for number, shard in left:
+            for item in shard.items(scratch):
+                yield number, shard.source, item
                 bar.update()
 
-    worker = Worker(judge, splitter, [source.lossless for source in sources])
+    splitter = Splitter(params.val_share, params.test_share, frozenset(plan.held_out))
     with bar:
-        outcomes = ordered_map(worker, jobs(), cores())
+        outcomes = ordered_map(Worker(filters, splitter, plan.lossless), jobs(), cores())
         for number, group in groupby(outcomes, key=lambda outcome: outcome.shard):
-            _write_shard(_folder(scratch, number), number, group, HoldOut(params.hold_out))
+            _write_shard(_folder(scratch.folder, number), number, group, HoldOut(params.hold_out))
     world.barrier()
 
 
@@ -110,8 +111,13 @@ def _write_shard(folder: Path, number: int, outcomes: Iterable[Outcome], hold_ou
     partial.mkdir()
     writers = {split: ShardWriter(partial / f"{split}.tar", number) for split in SPLITS}
     sizes = {split: {"images": 0, "pairs": 0} for split in SPLITS}
-    tally, rows, held_out = Tally(), [], set()
+    tally, held_out = Tally(), set()
+    rows: list[dict[str, Any]] = []
+    verdicts = pq.ParquetWriter(partial / VERDICTS_FILE, VERDICT_COLUMNS)
     for position, outcome in enumerate(outcomes):
+        if position and position % IMAGES_IN_A_ROW_GROUP == 0:  # one tar may hold millions
+            verdicts.write_table(pa.Table.from_pylist(rows, VERDICT_COLUMNS))
+            rows.clear()
         key = f"{number:06d}{position:06d}"
         for row in outcome.rows:
             tally.add(row)
@@ -126,9 +132,12 @@ def _write_shard(folder: Path, number: int, outcomes: Iterable[Outcome], hold_ou
             held_out.update(hold_out.matches(captions))
     for split, writer in writers.items():
         (partial / f"{split}.index").write_bytes(writer.close())
-    pq.write_table(pa.Table.from_pylist(rows, VERDICT_COLUMNS), partial / VERDICTS_FILE)
-    for path in partial.iterdir():
+    with verdicts:
+        verdicts.write_table(pa.Table.from_pylist(rows, VERDICT_COLUMNS))
+    for path in list(partial.iterdir()):
         flush_to_disk(path)
+        if path.suffix == ".tar":
+            note_digest(path)
     summary = {"source": outcome.source, "splits": sizes, "held_out": sorted(held_out)}
     write_json(partial / SUMMARY, summary | vars(tally))
     partial.rename(folder)

@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 
 from PIL import Image
 
+from pipeline.core.errors import TesseraError
 from pipeline.sources.decode import MAX_PIXELS, BadImage, Picture
 from pipeline.sources.downloaded import Download, DownloadedPicture
 
@@ -18,18 +19,24 @@ T = TypeVar("T")
 MAX_FILE_BYTES = 2**31
 
 
+class Undecided(TesseraError):
+    """Two readings of a source fit equally. The message names both, and the key that chooses."""
+
+
 @dataclass(frozen=True)
 class SourceOptions:
     """What a source cannot always tell about itself, named as in filter_pairs' params."""
 
     image_column: str | None = None
     caption_column: str | None = None
+    caption_per: str = "line"
     image_root: str | None = None
     encoding: str | None = None
     cub_classes: str = "all"
     demo_colour_captions: bool = False
     demo_recoloured_copies: int = 0
     image_size: int = 256
+    needs_captions: bool = True
 
 
 class Content(Protocol):
@@ -91,6 +98,8 @@ class Item:
     """Those that take work to find, which is left to the process that judges the item."""
     copy_of: "Item | None" = None
     """Set on an edited copy, which is used only if it and its original are both for training."""
+    blank_rows: int = 0
+    """How many of a table's rows name the image and give it no caption."""
 
     def picture(self, max_pixels: int = MAX_PIXELS) -> Picture:
         if self.download is None:
@@ -111,15 +120,32 @@ class Source(ABC):
 
     @abstractmethod
     def __iter__(self) -> Iterator[Item]:
-        """The same items in the same order on every machine, without reading their images."""
+        """The same items in the same order on every machine, without decoding their images."""
 
     @abstractmethod
     def files(self) -> Iterator[str]:
-        """Every path whose change could change the items. Folders end in a slash."""
+        """Every path whose change could change the items. Folders end in a slash.
 
-    def shards(self, size: int) -> Iterator[Iterable[Item]]:
-        """The items in units of work. A rank that skips a unit should pay little for it."""
+        A URL comes without its credentials, and with `#` and its version after it.
+        """
+
+    def notes(self) -> Iterator[str]:
+        """What was chosen by name or evidence, for the user to check."""
+        return iter(())
+
+    def parts(self, size: int) -> Iterator[Iterable[Item]]:
+        """The items in units of work: `size` of them, or a whole file as a `Deferred`."""
         return in_units(self, size)
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """Items that another process can read for itself: this pickles without them."""
+
+    open: Callable[[], Iterable[Item]]
+
+    def __iter__(self) -> Iterator[Item]:
+        return iter(self.open())
 
 
 def in_units(values: Iterable[T], size: int) -> Iterator[Iterator[T]]:

@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import Item, Source, SourceOptions
-from pipeline.sources.folder import captioned_item
-from pipeline.sources.paths import Finder, file_names, is_image_name, subfolders
-from pipeline.sources.text import open_text
+from pipeline.sources.base import InFile, Item, Source, SourceOptions
+from pipeline.sources.paths import file_names, is_image_name, subfolders
+from pipeline.sources.resolve import PathResolver
+from pipeline.sources.sidecars import with_text_files
+from pipeline.sources.text import open_text, storable
 
 TEXT_FOLDERS = ("text_c10", "text", "captions")
 _CLASS = re.compile(r"\d{3}\.\w")
@@ -61,7 +62,8 @@ class Cub(Source):
         for name, texts in self._pairs():
             is_test = name.partition("/")[0] in self._test_classes
             if wanted == "all" or is_test == (wanted == "test"):
-                item = captioned_item(name, str(self._images / name), texts, self._options.encoding)
+                item = Item(storable(name), [], InFile(str(self._images / name)))
+                item = with_text_files(item, texts, self._options)
                 yield replace(item, held_out=is_test and wanted == "all")
 
     def files(self) -> Iterator[str]:
@@ -71,10 +73,10 @@ class Cub(Source):
             yield from (str(self._images / name), *texts)
 
     def _pairs(self) -> Iterator[tuple[str, list[str]]]:
-        finder = Finder()
+        resolver = PathResolver()
         for folder in subfolders(self._images):
             for image in sorted(filter(is_image_name, file_names(folder))):
-                text = finder.find(self._texts, f"{folder.name}/{Path(image).stem}.txt")
+                text = resolver.find(self._texts, f"{folder.name}/{Path(image).stem}.txt")
                 yield f"{folder.name}/{image}", [text] if text else []
 
 

@@ -13,6 +13,7 @@ from PIL import Image
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.jpeg import parse_jpeg
+from pipeline.sources.png import without_large_metadata
 
 MAX_PIXELS = 250_000_000
 # Pillow reads more, among them EPS, which it hands to Ghostscript.
@@ -147,6 +148,7 @@ def _decoding() -> Iterator[None]:
 def _open(data: bytes) -> Image.Image:
     if not data:
         raise BadImage("unreadable", "the file is empty")
+    data = without_large_metadata(data)
     boxed = data[4:8] == b"ftyp"
     if boxed:
         _register_heif()

@@ -1,96 +1,36 @@
-"""CSV, TSV and Flickr token files, with the delimiter and header found from the content.
-
-The csv module is not used: one stray quote makes it swallow the rows that follow.
-"""
+"""CSV, TSV and Flickr token files, with the delimiter and header found from the content."""
 
 import re
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources import columns
 from pipeline.sources.base import SourceOptions
-from pipeline.sources.columns import Row, plain
+from pipeline.sources.cells import (
+    CAPTION_NAMES,
+    DAMAGED,
+    IMAGE_NAMES,
+    URL_NAMES,
+    Row,
+    is_image,
+    is_prose,
+    plain,
+)
+from pipeline.sources.dialect import BLANK, Dialect, lines_of
+from pipeline.sources.locate import Surroundings
 from pipeline.sources.paths import is_url
 from pipeline.sources.text import open_text
 
 DELIMITERS = ("\t", ",", ";", "|")
 SAMPLE_LINES = 200
-MAX_CELL_LINES = 200
-_BLANK = " \t\xa0\ufeff\x1a\0"
 _OTHER_DELIMITER = re.compile(r"[\t|]|;(?!base64)|(?<!base64),")
-_NAME_THEN_CAPTION = re.compile(r"(\S+\.\w{3,4}(?:#\d+)?) +(.*)")
-
-
-class Dialect:
-    def __init__(self, delimiter: str, quote: str = '"') -> None:
-        self.delimiter, self.quote = delimiter, quote
-        end = rf"[ \xa0]*(?={re.escape(delimiter)}|\Z)"
-        self._opening = re.compile(rf"[ \xa0\ufeff]*{quote}")
-        self._quoted = (
-            (re.compile(rf"((?:[^{quote}]++|{quote * 2})*+){quote}{end}"), quote * 2),
-            (re.compile(rf"((?:[^{quote}\\]++|\\.)*+){quote}{end}", re.S), "\\" + quote),
-        )
-
-    def records(self, lines: Iterable[str]) -> Iterator[list[str]]:
-        """The rows that hold anything."""
-        stream = (line.rstrip("\n") for line in lines)
-        ahead: deque[str] = deque()
-        while True:
-            ahead.extend(islice(stream, MAX_CELL_LINES - len(ahead)))
-            if not ahead:
-                return
-            cells = self._split(ahead.popleft(), ahead)
-            if any(cell.strip(_BLANK) for cell in cells):
-                yield cells
-
-    def _split(self, text: str, ahead: deque[str]) -> list[str]:
-        if self.delimiter == " ":
-            match = _NAME_THEN_CAPTION.fullmatch(text.strip())
-            return list(match.groups()) if match else [text]
-        if self.quote not in text:
-            return text.split(self.delimiter)
-        cells, position = [], 0
-        while position <= len(text):
-            opening = self._opening.match(text, position)
-            if opening and (closed := self._close(text[opening.end() :], ahead)):
-                cell, text = closed
-                position = 1
-            else:
-                end = text.find(self.delimiter, position)
-                end = len(text) if end < 0 else end
-                cell, position = text[position:end], end + 1
-            cells.append(cell)
-        return cells
-
-    def _close(self, text: str, ahead: deque[str]) -> tuple[str, str] | None:
-        """A quoted cell and the rest of its row; None if the quote is only a character."""
-        for taken, line in enumerate(["", *ahead]):
-            text += "\n" + line if taken else ""
-            if self.quote not in (line if taken else text):
-                continue
-            for pattern, escaped in self._quoted:
-                if match := pattern.match(text):
-                    if taken and any(map(self._is_row, match[1].split("\n"))):
-                        return None
-                    for _ in range(taken):
-                        ahead.popleft()
-                    return match[1].replace(escaped, self.quote), text[match.end() :]
-            if self.quote in text.replace(self.quote * 2, "").replace("\\" + self.quote, ""):
-                break
-        return None
-
-    def _is_row(self, line: str) -> bool:
-        cells = line.split(self.delimiter)
-        ends = (cells[0], cells[-1]) if len(cells) > 1 else ()
-        return any(columns.is_image(cell) and " " not in cell.strip() for cell in ends)
+Test = Callable[[str], bool]
 
 
 @dataclass(frozen=True)
-class Layout:
+class Heading:
     dialect: Dialect
     skipped: int
     """The rows of title and header."""
@@ -100,33 +40,57 @@ class Layout:
     """Whether the header has a known name; the rows that clearly name an image; those that may."""
 
 
-def delimited_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
-    with open_text(path, options.encoding) as file:
-        head = list(islice(file, SAMPLE_LINES))
-    if not "".join(head).strip(_BLANK + "\n"):
-        return
+def _find_heading(head: list[str], options: SourceOptions, search: Surroundings) -> Heading | None:
     usual = [Dialect(delimiter) for delimiter in DELIMITERS]
     rare = [*(Dialect(delimiter, "'") for delimiter in DELIMITERS), Dialect(" ")]
-    layout = _best_layout(usual, head, options)
-    if layout is None or not layout.evidence[-1]:
-        layout = _best_layout(usual + rare, head, options)
-    if layout is None and any(is_url(line.strip()) for line in head):
+    heading = _best_heading(usual, head, options, is_image)
+    if heading is None or not heading.evidence[-1]:
+        heading = _best_heading(usual + rare, head, options, is_image)
+    if heading is not None and any(heading.evidence):
+        return heading
+    # Neither a header nor file names: the rows may hold ids, or names without their extensions.
+    names = {cell.strip() for each in usual + rare for row in each.records(head) for cell in row}
+    shapes = {_shape(name) for name in names if len(name) < 256 and search.share([name], False)}
+    by_id = _best_heading(usual + rare, head, options, lambda cell: _shape(cell) in shapes)
+    return by_id if by_id and by_id.evidence[-1] else heading
+
+
+def _shape(name: str) -> str:
+    """Alike for ids of one kind, so that a row whose image is missing is not taken for a header."""
+    return re.sub(r"\d+", "0", name[:256].strip())
+
+
+def delimited_rows(path: Path, options: SourceOptions, search: Surroundings) -> Iterator[Row]:
+    with open_text(path, options.encoding) as file:
+        head = list(islice(lines_of(file), SAMPLE_LINES))
+    if not "".join(head).strip(BLANK + "\n"):
+        return
+    heading = _find_heading(head, options, search)
+    if heading is None and any(is_url(line.strip()) for line in head):
         raise TesseraError(
             f"{path} holds URLs without captions. Add a column of captions, and Tessera will "
             "give the img2dataset command that downloads them."
         )
-    if layout is None:
+    if heading is None:
         raise TesseraError(
             f"{path} is no table of images and captions: it has no columns separated by commas, "
             "tabs, semicolons or bars. See docs/data.md for the kinds of source."
         )
-    names, delimiter = layout.names, layout.dialect.delimiter
-    header, text_column = list(map(plain, names)), _text_column(layout, head, options)
+    names, delimiter = heading.names, heading.dialect.delimiter
+    header, text_column = list(map(plain, names)), _text_column(heading, head, options)
     with open_text(path, options.encoding) as file:
-        for cells in islice(layout.dialect.records(file), layout.skipped, None):
+        for number, cells in enumerate(
+            islice(heading.dialect.records(lines_of(file)), heading.skipped, None),
+            heading.skipped + 1,
+        ):
             if plain(cells[0]) == header[0] != "1" and list(map(plain, _trimmed(cells))) == header:
                 continue  # the header again, in files that were joined end to end
-            if cells[0].startswith("#") and not any(map(columns.is_image, cells)):
+            if cells[0].startswith("#") and _is_comment(cells, len(names), search):
+                continue
+            lacks_caption = len(cells) <= text_column and header[text_column] in CAPTION_NAMES
+            if lacks_caption and len(cells) > 1 and is_prose(cells[-1]):
+                fault = f"{len(cells)} cells where the header has {len(names)}"
+                yield {DAMAGED: (f"{path.name}, row {number}", fault)}
                 continue
             if (extra := len(_trimmed(cells)) - len(names)) > 0:  # a caption was left unquoted
                 stop = text_column + extra + 1
@@ -134,15 +98,22 @@ def delimited_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
             yield dict(zip(names, cells, strict=False))
 
 
+def _is_comment(cells: list[str], width: int, search: Surroundings) -> bool:
+    """Rather than a row whose caption starts with a hashtag."""
+    if any(map(is_image, cells)):
+        return False
+    return len(cells) != width or not any(search.share([cell], False) for cell in cells)
+
+
 def _trimmed(cells: list[str]) -> list[str]:
     count = len(cells)
-    while count and not cells[count - 1].strip(_BLANK):
+    while count and not cells[count - 1].strip(BLANK):
         count -= 1
     return cells[:count]
 
 
-def _images_in(cells: list[str]) -> list[str]:
-    found = [cell for cell in cells if columns.is_image(cell) or is_url(cell.strip())]
+def _images_in(cells: list[str], names_image: Test) -> list[str]:
+    found = [cell for cell in cells if names_image(cell) or is_url(cell.strip())]
     return found if len(cells) > 1 else []
 
 
@@ -154,21 +125,27 @@ def _width(cells: list[str]) -> int:
     return max(2, len(cells))
 
 
-def _best_layout(dialects: list[Dialect], head: list[str], options: SourceOptions) -> Layout | None:
-    layouts = filter(None, (_layout(dialect, head, options) for dialect in dialects))
-    return max(layouts, key=lambda layout: layout.evidence, default=None)
+def _best_heading(
+    dialects: list[Dialect], head: list[str], options: SourceOptions, names_image: Test
+) -> Heading | None:
+    headings = filter(None, (_heading(dialect, head, options, names_image) for dialect in dialects))
+    return max(headings, key=lambda heading: heading.evidence, default=None)
 
 
-def _layout(dialect: Dialect, head: list[str], options: SourceOptions) -> Layout | None:
+def _heading(
+    dialect: Dialect, head: list[str], options: SourceOptions, names_image: Test
+) -> Heading | None:
     rows = list(dialect.records(head))
-    data = [index for index, cells in enumerate(rows) if _images_in(cells)]
+    data = [index for index, cells in enumerate(rows) if _images_in(cells, names_image)]
     start = data[0] if data else len(rows)
-    known = {*columns.IMAGE_NAMES, *columns.URL_NAMES, *columns.CAPTION_NAMES}
+    known = {*IMAGE_NAMES, *URL_NAMES, *CAPTION_NAMES}
     known |= {plain(name) for name in (options.image_column, options.caption_column) if name}
     wide = [
         index
         for index, cells in enumerate(rows[:start])
-        if sum(bool(cell.strip()) for cell in cells) > 1 and not any(map(columns.is_image, cells))
+        if dialect.delimiter != " "
+        and sum(bool(cell.strip()) for cell in cells) > 1
+        and not any(map(is_image, cells))
     ]
     counts = {index: sum(plain(cell) in known for cell in rows[index]) for index in wide}
     header = max(reversed(wide), key=counts.__getitem__, default=None)
@@ -178,33 +155,36 @@ def _layout(dialect: Dialect, head: list[str], options: SourceOptions) -> Layout
         fitting = [index for index in wide if len(_trimmed(rows[index])) >= width]
         header = fitting[-1 if data else 0] if fitting else None
     # Under a wrong delimiter, the cell that ends like a file name holds the right one.
-    clean = sum(not all(map(_OTHER_DELIMITER.search, _images_in(rows[index]))) for index in data)
+    clean = sum(
+        not all(map(_OTHER_DELIMITER.search, _images_in(rows[index], names_image)))
+        for index in data
+    )
     evidence = (recognised, clean, len(data))
     if header is not None:
-        names = [cell.strip(_BLANK) for cell in _trimmed(rows[header])]
+        names = [cell.strip(BLANK) for cell in _trimmed(rows[header])]
         names = [
             name if name and name not in names[:index] else f"{name} {index + 1}"
             for index, name in enumerate(names)
         ]
-        return Layout(dialect, header + 1, names, evidence)
+        return Heading(dialect, header + 1, names, evidence)
     if not data:
         return None
-    while start and any(map(columns.is_image, rows[start - 1])):  # first rows without a caption
+    while start and any(map(is_image, rows[start - 1])):  # first rows without a caption
         start -= 1
     lengths = [len(_trimmed(rows[index])) for index in data]
     if min(lengths) < max(lengths) and all(len(rows[index]) == max(lengths) for index in data):
         width = max(lengths)  # short rows end in empty cells
-    return Layout(dialect, start, [str(number + 1) for number in range(width)], evidence)
+    return Heading(dialect, start, [str(number + 1) for number in range(width)], evidence)
 
 
-def _text_column(layout: Layout, head: list[str], options: SourceOptions) -> int:
+def _text_column(heading: Heading, head: list[str], options: SourceOptions) -> int:
     """The column whose cells may hold the delimiter."""
-    names = list(map(plain, layout.names))
-    for name in (plain(options.caption_column or "caption"), *columns.CAPTION_NAMES):
+    names = list(map(plain, heading.names))
+    for name in (plain(options.caption_column or "caption"), *CAPTION_NAMES):
         if name in names:
             return names.index(name)
-    rows = list(layout.dialect.records(head))[layout.skipped :]
-    ends_in_image = all(columns.is_image(_trimmed(row)[-1]) for row in rows)
+    rows = list(heading.dialect.records(head))[heading.skipped :]
+    ends_in_image = all(is_image(_trimmed(row)[-1]) for row in rows)
     return max(
         reversed(range(len(names) - ends_in_image)),
         key=lambda index: sum(row[index].count(" ") for row in rows if len(row) == len(names)),

@@ -4,54 +4,60 @@ import glob
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from braceexpand import braceexpand
-
 from pipeline.core.errors import TesseraError, warn
-from pipeline.sources.base import Item, Source, SourceOptions
+from pipeline.sources.base import Item, Source, SourceOptions, Undecided
+from pipeline.sources.batches import Batch, is_array_name
 from pipeline.sources.cub import find_cub
 from pipeline.sources.demo import DEMO, Demo
-from pipeline.sources.folder import Folder, Images, families, is_caption_name
+from pipeline.sources.folder import Folder, Images
 from pipeline.sources.paths import (
     anchored,
+    expand_braces,
     file_names,
+    is_image_file,
     is_image_name,
     is_junk,
     is_pattern,
+    is_table_name,
     walk,
 )
+from pipeline.sources.remote import is_remote
+from pipeline.sources.sidecars import ABOUT_THE_SET, families, is_caption_name
 from pipeline.sources.table import Table
+from pipeline.sources.urls import open_url
 from pipeline.sources.webdataset import WebDataset, is_tar_name
 
 _METADATA = re.compile(r"metadata\.(csv|tsv|jsonl|parquet)", re.I)
-_TABLE = re.compile(
-    r".*\.(csv|tsv|jsonl|ndjson|parquet|token)|(?!.*lemma).*token\.txt"
-    r"|(.*caption.*|metadata)\.(txt|json)",
-    re.I,
-)
+_MAYBE_A_TABLE = re.compile(r"(?!.*lemma).*\.(json|txt|lst|list|pq)(\.gz)?", re.I)
+MOST_FILES_THAT_ARE_NO_TABLES = 30
 
 
 class Several(Source):
-    """The parts of one source, such as the tables that a pattern matches in `folder`."""
+    """The members of one source, such as the tables that a pattern matches in `folder`."""
 
-    def __init__(self, parts: Sequence[Source], folder: Path) -> None:
-        self._parts, self._folder = parts, folder
-        self.kind = "+".join(dict.fromkeys(part.kind for part in parts))
-        self.credits = tuple(credit for part in parts for credit in part.credits)
+    def __init__(self, members: Sequence[Source], folder: Path) -> None:
+        self._members, self._folder = members, folder
+        self.kind = "+".join(dict.fromkeys(member.kind for member in members))
+        self.credits = tuple(credit for member in members for credit in member.credits)
 
     def __iter__(self) -> Iterator[Item]:
-        return chain.from_iterable(self._parts)
+        return chain.from_iterable(self._members)
 
-    def shards(self, size: int) -> Iterator[Iterable[Item]]:
-        return chain.from_iterable(part.shards(size) for part in self._parts)
+    def parts(self, size: int) -> Iterator[Iterable[Item]]:
+        return chain.from_iterable(member.parts(size) for member in self._members)
+
+    def notes(self) -> Iterator[str]:
+        return chain.from_iterable(member.notes() for member in self._members)
 
     def files(self) -> Iterator[str]:
         yield f"{self._folder}/"
-        for part in self._parts:
-            yield from part.files()
+        for member in self._members:
+            yield from member.files()
 
 
 def open_sources(names: str | list[str], **options: Any) -> dict[str, Source]:
@@ -59,14 +65,17 @@ def open_sources(names: str | list[str], **options: Any) -> dict[str, Source]:
 
 
 def open_source(source: str, **options: Any) -> Source:
-    """`source` is a path, a pattern or `demo`; the options are those of SourceOptions."""
+    """`source` is a path, a pattern, a URL or `demo`; the options are those of SourceOptions."""
     settings = SourceOptions(**options)
     if source == DEMO:
         # With room for the paper's crops.
         size = settings.image_size * 3 // 2
         return Demo(size, settings.demo_colour_captions, settings.demo_recoloured_copies)
-    if re.match(r"\w+://|pipe:", source):
-        raise TesseraError(f"{source} is not on this machine. Download or mount it first.")
+    if source.startswith("pipe:"):
+        raise TesseraError("a source is never a command. Give the URL without `pipe:curl`.")
+    source = source.removeprefix("file://")
+    if is_remote(source):
+        return open_url(source, settings)
     path = anchored(source)
     if not os.path.lexists(path) and os.path.lexists(
         forward := anchored(source.replace("\\", "/"))
@@ -84,7 +93,9 @@ def _open_path(path: Path, options: SourceOptions) -> Source:
         return find_cub(path, options) or _open_folder(path, options)
     if is_tar_name(path.name):
         return WebDataset([path], options)
-    if is_image_name(path.name):
+    if is_array_name(path.name):
+        return Batch(path)
+    if is_image_file("", str(path)):
         return Images(path.parent, options, [path])
     if not path.is_file():
         raise TesseraError(f"{path} can be read only once. Save it as a file.")
@@ -92,10 +103,7 @@ def _open_path(path: Path, options: SourceOptions) -> Source:
 
 
 def _open_pattern(pattern: str, options: SourceOptions) -> Source:
-    try:
-        spelled = list(braceexpand(pattern, escape=False))
-    except ValueError:
-        raise TesseraError(f"{pattern} has a brace without its partner. Correct it.") from None
+    spelled = expand_braces(pattern)
     found = {
         each: [each] if os.path.lexists(each) else sorted(glob.glob(each, recursive=True))  # noqa: PTH207
         for each in spelled
@@ -113,45 +121,98 @@ def _open_pattern(pattern: str, options: SourceOptions) -> Source:
         nested = [] if "**" in pattern else [_open_path(p, options) for p in paths if p.is_dir()]
         return Several([Images(folder, options, paths), *nested], folder)
     if any(map(Path.is_dir, paths)):
-        paths = [path for path in paths if path.is_dir() or _TABLE.fullmatch(path.name)]
+        paths = [path for path in paths if path.is_dir() or is_table_name(path.name)]
     return Several([_open_path(path, options) for path in paths], folder)
 
 
-def _open_folder(root: Path, options: SourceOptions) -> Source:
-    tars, tables, has_images, has_texts = [], [], False, False
+@dataclass
+class _Contents:
+    tars: list[Path] = field(default_factory=list)
+    tables: list[Path] = field(default_factory=list)
+    has_images: bool = False
+    has_texts: bool = False
+    """Whether an image has a caption file beside it."""
+
+
+def _contents_of(root: Path) -> _Contents:
+    found = _Contents()
     for folder in walk(root):
         images_here = texts_here = False
         for name in file_names(folder):
-            images_here |= is_image_name(name)
+            images_here = images_here or is_image_file(f"{folder}/", name)
             texts_here |= is_caption_name(name)
             if is_tar_name(name):
-                tars.append(folder / name)
-            elif _TABLE.fullmatch(name):
-                tables.append(folder / name)
-        has_images |= images_here
-        has_texts = has_texts or (images_here and texts_here and _has_caption_files(folder))
-    metadata = [path for path in sorted(tables) if _METADATA.fullmatch(path.name)]
-    if tars and not has_images:
-        return Several([WebDataset(sorted(tars), options)], root)
-    usable, refusals = [], []
-    for path in metadata or ([] if has_texts else sorted(tables)):
-        try:
-            usable.append((path, Table(path, options)))
-        except TesseraError as error:
-            refusals.append(error)
-    if refusals and not has_texts and (metadata or not (usable or has_images)):
-        raise refusals[0]
-    for refusal in refusals:
+                found.tars.append(folder / name)
+            elif is_table_name(name):
+                found.tables.append(folder / name)
+        found.has_images |= images_here
+        if images_here and texts_here and not found.has_texts:
+            found.has_texts = _has_caption_files(folder)
+    found.tars.sort()
+    found.tables.sort()
+    return found
+
+
+def _open_folder(root: Path, options: SourceOptions) -> Source:
+    """Captions come from metadata files, caption files, the usual tables, or any other table."""
+    found = _contents_of(root)
+    if found.tars and not found.has_images:
+        return Several([WebDataset(found.tars, options)], root)
+    metadata = [path for path in found.tables if _METADATA.fullmatch(path.name)]
+    candidates = metadata or ([] if found.has_texts else found.tables)
+    tables, refusals = _open_tables(candidates, options, found.has_images and not metadata)
+    if found.has_texts:  # and so JSON beside an image that lacks one is no reason to stop
+        options = replace(options, needs_captions=False)
+    elif not tables and not metadata and found.has_images:
+        if (folder := Folder(root, options)).strays.example and not found.tars:
+            return folder
+        tables, more = _open_tables(_other_files(root), options, True, quietly=True)
+        refusals += more
+    undecided = [error for error in refusals if isinstance(error, Undecided) and not tables]
+    must_stop = undecided or metadata or not (tables or found.has_images)
+    if refusals and must_stop and (options.needs_captions or not found.has_images):
+        raise [*undecided, *refusals][0]
+    for refusal in refusals if options.needs_captions or found.has_texts else []:
         warn(f"left out: {refusal}")
-    if usable and not has_images:
-        return Several([table for _, table in usable], root)
-    if tars and not (usable or has_texts):
-        return Several([WebDataset(sorted(tars), options), Folder(root, options)], root)
-    return Folder(root, options, usable)
+    if tables and not found.has_images:
+        return Several([table for _, table in tables], root)
+    if found.tars and not (tables or found.has_texts):
+        return Several([WebDataset(found.tars, options), Folder(root, options)], root)
+    return Folder(root, options, tables)
+
+
+def _open_tables(
+    paths: Iterable[Path], options: SourceOptions, beside_images: bool, quietly: bool = False
+) -> tuple[list[tuple[Path, Table]], list[TesseraError]]:
+    """`quietly` passes over files that turn out to hold no pairs."""
+    tables, refusals, misses = [], [], 0
+    options = replace(options, needs_captions=True) if beside_images else options
+    for path in paths:
+        if quietly and misses > MOST_FILES_THAT_ARE_NO_TABLES + len(tables):
+            break
+        try:
+            if (table := Table(path, options)).holds_pairs or not quietly:
+                tables.append((path, table))
+                continue
+        except TesseraError as error:
+            if not quietly or isinstance(error, Undecided):
+                refusals.append(error)
+        misses += 1
+    return tables, refusals
+
+
+def _other_files(root: Path) -> Iterator[Path]:
+    """Those that may be tables, whatever their names, and describe no one image."""
+    for folder in walk(root):
+        if any(map(_MAYBE_A_TABLE.fullmatch, file_names(folder))):
+            for family in families(file_names(folder)):
+                if not any(map(is_image_name, family)):
+                    names = filter(_MAYBE_A_TABLE.fullmatch, family)
+                    yield from (folder / name for name in names if not ABOUT_THE_SET.match(name))
 
 
 def _has_caption_files(folder: Path) -> bool:
     return any(
-        any(map(is_image_name, family)) and any(map(is_caption_name, family))
+        any(map(is_caption_name, family)) and any(is_image_file(f"{folder}/", n) for n in family)
         for family in families(file_names(folder))
     )

@@ -1,57 +1,35 @@
-"""Nested folders of images, captioned by a text file beside each or by tables among them."""
+"""Nested folders of images, captioned by files of the same names or by tables among them."""
 
-import json
 import os
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 from pipeline.sources.base import Absent, InFile, Item, Source, SourceOptions
-from pipeline.sources.decode import BadImage, Picture
-from pipeline.sources.downloaded import Download, read_download
-from pipeline.sources.paths import file_names, fold, is_image_name, walk
-from pipeline.sources.spill import MultiMap
+from pipeline.sources.cells import captions_in
+from pipeline.sources.downloaded import read_download
+from pipeline.sources.fields import SAMPLE_ROWS, JsonCaptions, listed
+from pipeline.sources.multimap import MultiMap
+from pipeline.sources.paths import file_names, is_image_file, is_image_name, walk
+from pipeline.sources.sidecars import (
+    ABOUT_THE_SET,
+    Strays,
+    families,
+    holds_captions,
+    is_caption_name,
+    is_json_name,
+    looks_like_paragraphs,
+    read_json,
+    stem,
+    with_text_files,
+)
 from pipeline.sources.table import Table
-from pipeline.sources.text import UnknownEncoding, caption_lines, decode_text, storable, tidy
+from pipeline.sources.text import storable
 
-CAPTION_SUFFIXES = (".txt", ".caption")
-MAX_CAPTION_BYTES, MAX_UNKNOWN_BYTES = 2**24, 2**26
-_NO_CAPTIONS = re.compile(r"(read_?me|licen[cs]e|copying|credits|notes?|classes|labels)\b", re.I)
-
-
-def is_caption_name(name: str) -> bool:
-    return name.lower().endswith(CAPTION_SUFFIXES)
-
-
-def stem(name: str) -> str:
-    """Shared by an image and its captions: fox.jpg, fox.txt and fox.jpg.txt."""
-    base = name.rpartition(".")[0] or name
-    return base.rpartition(".")[0] if is_image_name(base) and not is_image_name(name) else base
-
-
-def families(names: Iterable[str]) -> Iterator[list[str]]:
-    """The files of each stem, in a fixed order."""
-    keyed = ((fold(stem(stem(name) + ".txt")), name) for name in names)
-    return (sorted(family) for _, family in MultiMap(keyed).sorted())
-
-
-def captioned_item(name: str, image: str, texts: Sequence[str], encoding: str | None) -> Item:
-    """An image with the captions in the files `texts`, one a line."""
-    return _with_captions(Item(storable(name), [], InFile(image)), texts, encoding)
-
-
-def _with_captions(item: Item, texts: Sequence[str], encoding: str | None) -> Item:
-    for path in texts:
-        try:
-            text = decode_text(InFile(path).read(MAX_CAPTION_BYTES), encoding)
-        except (BadImage, UnknownEncoding) as error:
-            verdict = "too_large" if getattr(error, "verdict", "") == "too_large" else "unreadable"
-            reason = storable(f"{Path(path).name}: {error}")
-            return replace(item, captions=[], content=Absent(reason, verdict))
-        # img2dataset writes one caption to a file, with its line breaks.
-        item.captions.extend(filter(None, [tidy(text)]) if item.download else caption_lines(text))
-    return item
+Captioned = tuple[str, str, list[str]]
+"""A file's name in the source, its path, and the paths of the files that describe it."""
 
 
 class Folder(Source):
@@ -60,26 +38,23 @@ class Folder(Source):
     def __init__(
         self, root: Path, options: SourceOptions, tables: Sequence[tuple[Path, Table]] = ()
     ) -> None:
-        self._root, self._encoding, self._tables = root, options.encoding, tables
+        self._root, self._options, self._tables = root, options, tables
 
     def __iter__(self) -> Iterator[Item]:
-        listed = MultiMap()
+        in_tables = MultiMap()
         for number, (path, table) in enumerate(self._tables):
             prefix = self._prefix(path.parent) if path.stem.lower() == "metadata" else ""
             for item in table:
                 if isinstance(item.content, InFile):
                     key = _key(item.content.path)
-                    earlier = [captions for other, captions in listed[key] if other != number]
-                    listed.extend([(key, (number, item.captions))])
+                    earlier = [captions for other, captions in in_tables[key] if other != number]
+                    in_tables.extend([(key, (number, item.captions))])
                     if item.captions in earlier:  # the same table in two formats
                         continue
                 yield replace(item, name=storable(prefix) + item.name)
-        for folder in self._folders():
-            place, prefix = os.path.join(folder, ""), self._prefix(folder)  # noqa: PTH118
-            for family in families(file_names(folder)):
-                for item, file in self._items(place, prefix, family):
-                    if not self._tables or not listed[_key(file)]:
-                        yield item
+        for name, file, sidecars in self._captioned():
+            if not self._tables or not in_tables[_key(file)]:
+                yield self._item(name, file, sidecars)
 
     def files(self) -> Iterator[str]:
         for _, table in self._tables:
@@ -89,25 +64,77 @@ class Folder(Source):
             for family in families(file_names(folder)):
                 yield from (place + name for name in family)
 
+    def notes(self) -> Iterator[str]:
+        for _, table in self._tables:
+            yield from table.notes()
+        if self._tables:
+            return
+        if example := self.strays.example:
+            yield "captions are matched to images by name, as {} is to {}.".format(*example)
+        sample = [sidecars for _, _, sidecars in islice(self._captioned(), SAMPLE_ROWS)]
+        texts = [path for sidecars in sample for path in sidecars if not is_json_name(path)]
+        if suffixes := sorted({Path(path).suffix.lower() for path in texts}):
+            yield f"captions from {listed(suffixes)} files, one a {self._options.caption_per}."
+        if not texts and any(sample) and self._in_json.fields:
+            yield f"captions from {listed(self._in_json.fields)} in the JSON files."
+        if self._options.caption_per == "line":
+            for path in islice(filter(looks_like_paragraphs, texts), 1):
+                yield (
+                    f"the lines of {path} look like paragraphs of one caption, and each is read as "
+                    "a caption. To read each file as one, set filter_pairs.caption_per to file."
+                )
+
+    @cached_property
+    def strays(self) -> Strays:
+        return Strays(tuple if self._tables else self._folders, self._options)
+
+    @cached_property
+    def _in_json(self) -> JsonCaptions:
+        paths = (p for _, _, sidecars in self._captioned() for p in filter(is_json_name, sidecars))
+        sample = list(map(read_json, islice(paths, SAMPLE_ROWS)))
+        return JsonCaptions(f"the JSON files in {self._root}", sample, self._options)
+
     def _folders(self) -> Iterable[Path]:
         return walk(self._root)
 
     def _prefix(self, folder: Path) -> str:
         return "".join(f"{part}/" for part in folder.relative_to(self._root).parts)
 
-    def _items(self, place: str, prefix: str, family: list[str]) -> Iterator[tuple[Item, str]]:
-        images, texts = list(filter(is_image_name, family)), list(filter(is_caption_name, family))
-        if texts and not images:
-            images = [name for name in family if name not in texts and _opens(place + name)]
-        download = _download(place, family) if images else None
-        for image in images:
-            item = Item(storable(prefix + image), [], InFile(place + image), download)
-            own = [place + text for text in _texts_of(image, texts, images)]
-            yield _with_captions(item, own, self._encoding), place + image
-        for text in texts if not images and not self._tables else []:
-            if not _NO_CAPTIONS.match(text):
-                item = Item(storable(prefix + text), [], Absent("no image has this name"))
-                yield _with_captions(item, [place + text], self._encoding), place + text
+    def _captioned(self) -> Iterator[Captioned]:
+        """Each image, and each caption file that has none."""
+        for folder in self._folders():
+            place, prefix = os.path.join(folder, ""), self._prefix(folder)  # noqa: PTH118
+            for family in families(file_names(folder)):
+                images = list(filter(is_image_name, family))
+                images = images or [name for name in family if is_image_file(place, name)]
+                others = [name for name in family if name not in images]
+                sidecars = [
+                    name
+                    for name in (others if images else [])
+                    if is_json_name(name) or holds_captions(place + name)
+                ]
+                for image in images:
+                    own = [place + name for name in _sidecars_of(image, sidecars, images)]
+                    yield prefix + image, place + image, own + self.strays.of(place + image)
+                for text in () if images or self._tables else filter(is_caption_name, others):
+                    if not ABOUT_THE_SET.match(text) and not self.strays.has_image(place + text):
+                        yield prefix + text, place + text, [place + text]
+
+    def _item(self, name: str, file: str, sidecars: list[str]) -> Item:
+        texts = [path for path in sidecars if not is_json_name(path)]
+        documents = [read_json(path) for path in sidecars if path not in texts]
+        content = Absent("no image has this name") if file in sidecars else InFile(file)
+        download = next(filter(None, map(read_download, documents)), None)
+        item = with_text_files(Item(storable(name), [], content, download), texts, self._options)
+        captions = list(item.captions)
+        for about in documents:
+            # Beside a text file, JSON is mostly metadata: only what it calls a caption is one.
+            if texts:
+                own = [] if download else captions_in([about.get("caption"), about.get("captions")])
+            else:
+                own = self._in_json(about)
+            captions += [caption for caption in own if caption not in captions]
+        return replace(item, captions=captions) if documents else item
 
 
 class Images(Folder):
@@ -125,39 +152,23 @@ class Images(Folder):
     def _folders(self) -> Iterable[Path]:
         return self._parents
 
-    def __iter__(self) -> Iterator[Item]:
-        for item in super().__iter__():
-            if self._chosen[_key(getattr(item.content, "path", str(self._root / item.name)))]:
-                yield item
+    def _captioned(self) -> Iterator[Captioned]:
+        return (found for found in super()._captioned() if self._chosen[_key(found[1])])
 
 
 def _key(path: str) -> str:
     return os.path.abspath(path)  # noqa: PTH100
 
 
-def _texts_of(image: str, texts: list[str], images: list[str]) -> list[str]:
-    """The closest match alone: fox.jpg.txt before fox.txt, and fox.txt before Fox.txt."""
-    for wanted in (image, stem(image)):
-        if exact := [text for text in texts if text.rpartition(".")[0] == wanted]:
-            return exact[-1:]
+def _sidecars_of(image: str, sidecars: list[str], images: list[str]) -> list[str]:
+    """fox.txt is for fox.jpg, unless that has fox.jpg.txt and fox.png has nothing else."""
+
+    def named(base: str) -> list[str]:
+        return [name for name in sidecars if name.rpartition(".")[0] == base]
+
+    own, shared = named(image), named(stem(image))
+    if own and any(other != image and not named(other) for other in images):
+        shared = []
     taken = {*images, *map(stem, images)}
-    return [text for text in texts if text.rpartition(".")[0] not in taken][-1:]
-
-
-def _opens(path: str) -> bool:
-    """Whether a file with another extension, or none, is an image all the same."""
-    try:
-        Picture(InFile(path).read(MAX_UNKNOWN_BYTES))
-    except BadImage:
-        return False
-    return True
-
-
-def _download(place: str, family: list[str]) -> Download | None:
-    for name in family:
-        if name.endswith(".json"):
-            try:
-                return read_download(json.loads(InFile(place + name).read(MAX_CAPTION_BYTES)))
-            except (BadImage, ValueError, RecursionError):
-                continue
-    return None
+    in_another_case = [name for name in sidecars if name.rpartition(".")[0] not in taken]
+    return list(dict.fromkeys(own + shared)) or in_another_case

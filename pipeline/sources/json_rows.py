@@ -1,23 +1,21 @@
-"""Rows from JSON Lines, a JSON list, or COCO caption JSON, read a value at a time."""
+"""Rows from JSON Lines, or from the tables in a JSON document."""
 
-import json
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions
-from pipeline.sources.columns import Row, is_image, plain
-from pipeline.sources.spill import MultiMap
-from pipeline.sources.text import open_text
+from pipeline.sources.cells import DAMAGED, Row, image_name, is_image, plain
+from pipeline.sources.fields import SAMPLE_ROWS, caption_fields, cell_of, fields_of, given_field
+from pipeline.sources.json_stream import DECODER, JsonStream
+from pipeline.sources.json_tables import ANY, JsonTable, find_tables, id_fields, pick_tables
+from pipeline.sources.locate import Surroundings
+from pipeline.sources.multimap import MultiMap
+from pipeline.sources.text import open_text, suffix_of
 
-DAMAGED = "\0damaged"
-"""The only key of a row that could not be read. Its value says where the row is."""
-CHUNK = 2**16
-MAX_VALUE = 2**26
-_DECODER = json.JSONDecoder(strict=False)
-_CONTENT = re.compile(r"[^\s\ufeff\x1a\0]")
+LINES_SUFFIXES = (".jsonl", ".ndjson", ".jsonlines")
+OWN_CAPTIONS = ("sentences", "captions", "caption", "text")
 
 
 def line_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
@@ -27,147 +25,135 @@ def line_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
             if not text or text.startswith(("#", "//", "```")):
                 continue
             try:
-                row = _DECODER.decode(text)
+                row = DECODER.decode(text)
             except (ValueError, RecursionError):
                 row = None
-            yield row if isinstance(row, dict) else {DAMAGED: f"{path.name}, line {number}"}
+            if isinstance(row, dict) and len(row) == 1 and any(map(is_image, row)):
+                yield JsonTable((), "keyed", []).row(*next(iter(row.items())))
+            elif isinstance(row, dict | list | str):
+                yield JsonTable((), "list", []).row("", row)
+            else:
+                yield {DAMAGED: (f"{path.name}, line {number}", "not a JSON object")}
 
 
 def has_lines(path: Path, options: SourceOptions) -> bool:
     """Whether the file is JSON Lines rather than one document, whatever its extension."""
     with open_text(path, options.encoding) as file:
-        lines = (line.strip() for line in iter(lambda: file.readline(2**22), ""))
-        first = next(filter(None, lines), "")
+        lines = filter(None, (line.strip() for line in iter(lambda: file.readline(2**22), "")))
+        first, second = next(lines, ""), next(lines, "").strip("\ufeff\x1a\0")
+    is_named = suffix_of(path) in LINES_SUFFIXES
     try:
-        row = _DECODER.decode(first)
+        row = DECODER.decode(first)
     except (ValueError, RecursionError):
-        opens_a_document = first == "{" or first.startswith("[")
-        return path.suffix.lower() in (".jsonl", ".ndjson") and not opens_a_document
-    if not isinstance(row, dict) or any(map(is_image, row)):
-        return False
-    if any(isinstance(value, str) and is_image(value) for value in row.values()):
-        return True
-    return not any(isinstance(v, list) and _holds_rows(plain(k), v) for k, v in row.items())
+        return is_named and not (first == "{" or first.startswith("["))
+    if second or not isinstance(row, dict):
+        return bool(second)
+    is_row = any(isinstance(value, str) and is_image(value) for value in row.values())
+    is_nested = any(isinstance(value, list | dict) for value in row.values())
+    return not any(map(is_image, row)) and (is_row or (is_named and not is_nested))
 
 
-def _holds_rows(key: str, values: list[Any]) -> bool:
-    is_section = key in ("images", "annotations", "data", "rows", "items")
-    return is_section and all(isinstance(value, dict) for value in values[:1])
+class Document:
+    """Iterates over its rows. Where images and captions are listed apart, they are joined."""
 
-
-class _Stream:
-    def __init__(self, path: Path, file: TextIO) -> None:
-        self._path, self._file = path, file
-        self._text, self._position, self._line = "", 0, 1
-
-    def _more(self) -> bool:
-        self._line += self._text.count("\n", 0, self._position)
-        rest = self._text[self._position :]
-        self._text, self._position = rest + self._file.read(max(CHUNK, len(rest))), 0
-        return len(self._text) > len(rest)
-
-    def peek(self) -> str:
-        while not (match := _CONTENT.search(self._text, self._position)):
-            if not self._more():
-                return ""
-        self._position = match.start()
-        return match[0]
-
-    def take(self, mark: str) -> None:
-        if self.peek() != mark:
-            raise self._damaged(f"Expecting {mark!r}", self._position)
-        self._position += 1
-
-    def value(self) -> Any:
-        self.peek()
-        if len(self._text) - self._position < 100:  # a number cut in two would still parse
-            self._more()
-        while True:
-            try:
-                value, self._position = _DECODER.raw_decode(self._text, self._position)
-                return value
-            except json.JSONDecodeError as error:
-                offset = error.pos - self._position
-                if len(self._text) > MAX_VALUE or not self._more():
-                    raise self._damaged(error.msg, self._position + offset) from None
-            except RecursionError:
-                raise self._damaged("nested too deeply", self._position) from None
-
-    def members(self, opening: str, closing: str) -> Iterator[None]:
-        """Stops before each member, for the caller to read."""
-        self.take(opening)
-        while self.peek() != closing:
-            yield
-            if self.peek() != closing:
-                self.take(",")
-        self.take(closing)
-
-    def _damaged(self, problem: str, position: int) -> TesseraError:
-        line = self._line + self._text.count("\n", 0, position)
-        return TesseraError(
-            f"{self._path}, line {line}: not valid JSON ({problem}). Mend it or fetch it again."
-        )
-
-
-def _sections(path: Path, options: SourceOptions) -> Iterator[tuple[str, Any]]:
-    """Each key with its value, or with each element of its list."""
-    with open_text(path, options.encoding) as file:
-        stream = _Stream(path, file)
-        if stream.peek() == "[":
-            yield from (("rows", stream.value()) for _ in stream.members("[", "]"))
-            return
-        for _ in stream.members("{", "}"):
-            key = str(stream.value())
-            stream.take(":")
+    def __init__(self, path: Path, options: SourceOptions, search: Surroundings) -> None:
+        self._path, self._options, self._name = path, options, search.name
+        with open_text(path, options.encoding) as file:
+            stream = JsonStream(path, file)
             if stream.peek() == "[":
-                yield from ((key, stream.value()) for _ in stream.members("[", "]"))
+                found = [JsonTable((), "list", [])]
             else:
-                yield key, stream.value()
+                found = find_tables(stream.outline(SAMPLE_ROWS), search)
+        self._tables, self._images, self._notes = pick_tables(found, search)
+        self.is_flat = all(table.path == () and table.kind != "keyed" for table in self._tables)
+        self.caption_fields = self._choose_captions() if self._images else []
+        if not self._images and [table.name for table in self._tables] == ["annotations"]:
+            self._choose_captions()  # for its advice on COCO's other files
 
+    @property
+    def is_joined(self) -> bool:
+        return self._images is not None
 
-def document_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
-    images, captions, annotated, captioned = MultiMap(), MultiMap(), False, False
-    for key, value in _sections(path, options):
-        if is_image(key):
-            yield {"image": key, "caption": value}
-        elif not isinstance(value, dict):
-            continue
-        elif (section := plain(key)) in ("rows", "data", "items"):
-            yield value
-        elif section in ("images", "annotations"):
-            fields = {plain(name): field for name, field in value.items()}
-            caption = fields.get(plain(options.caption_column or "caption"), fields.get("text"))
-            if section == "annotations":
-                annotated, captioned = True, captioned or caption is not None
-                captions.extend([(_id(fields.get("imageid")), caption)])
-            else:
-                name = _file_name(fields)
-                own = fields.get("sentences", fields.get("captions", caption))
-                images.extend([(_id(fields.get("id", fields.get("imageid", name))), (name, own))])
-    if annotated and not captioned:
-        raise TesseraError(
-            f"{path}: its annotations have no `caption`. Of COCO's files, give captions_*.json."
-        )
-    for image_id, entries in images.in_order():
-        names = list(dict.fromkeys(name for name, _ in entries if name))
-        if len(names) > 1:
+    def _choose_captions(self) -> list[str]:
+        table = self._notes or self._images or self._tables[0]
+        wanted = self._options.caption_column
+        fields = fields_of(table.sample)
+        if wanted and (not self._notes or not any(plain(n) in OWN_CAPTIONS for n in fields)):
+            return [given_field(self._name, fields, wanted, "caption_column")]
+        given = [name for name in fields if wanted and plain(name) == plain(wanted)]
+        chosen = given or caption_fields(self._name, fields, self._options)
+        if not chosen and self._options.needs_captions:
             raise TesseraError(
-                f"{path}: {names[0]} and {names[1]} share the id {image_id}, so their captions "
-                "cannot be told apart. Give each image its own id."
+                f"{self._name}: its {table.path[-1]} have no `caption`. "
+                "Of COCO's files, give captions_*.json."
             )
-        image = names[0] if names else f"image_id {image_id}"
-        yield {"image": image, "caption": [*(own for _, own in entries), *captions[image_id]]}
-    for image_id, orphans in captions.in_order():
-        if not images[image_id]:
-            name = image_id if is_image(image_id) else f"image_id {image_id}"
-            yield {"image": name, "caption": orphans}
+        return chosen
+
+    def __iter__(self) -> Iterator[Row]:
+        if self._images is not None:
+            return self._joined(self._images, self._notes)
+        if self._tables and self._tables[0].kind == "row":
+            return iter(self._tables[0].sample)
+        if self._tables and self._tables[0].kind == "column":
+            cells = ((key, (t.path[-1], value)) for t, key, value in self._members(self._tables))
+            return (dict(row) for _, row in MultiMap(cells).in_order())
+        return (table.row(key, value) for table, key, value in self._members(self._tables))
+
+    def _members(self, tables: Sequence[JsonTable]) -> Iterator[tuple[JsonTable, str, Any]]:
+        with open_text(self._path, self._options.encoding) as file:
+            yield from _members(JsonStream(self._path, file), tables, 0)
+
+    def _joined(self, listing: JsonTable, notes: JsonTable | None) -> Iterator[Row]:
+        images, captions = MultiMap(), MultiMap()
+        own_key, foreign_key, name_field = id_fields(listing, notes)
+        for table, key, value in self._members([listing, notes] if notes else [listing]):
+            row = table.row(key, value)
+            chosen = [cell_of(row, field) for field in self.caption_fields]
+            if table is notes:
+                captions.extend([(_id(cell_of(row, foreign_key)), chosen)])
+                continue
+            name = _file_name(row) or image_name(cell_of(row, name_field))
+            own = next(filter(None, (row.get(n) for n in OWN_CAPTIONS)), None) if notes else chosen
+            image_id = cell_of(row, own_key)
+            images.extend([(_id(name if image_id is None else image_id), (name, own))])
+        for image_id, entries in images.in_order():
+            names = list(dict.fromkeys(name for name, _ in entries if name)) or [image_id]
+            if len(names) > 1:
+                raise TesseraError(
+                    f"{self._name}: {names[0]} and {names[1]} share the id {image_id}, so their "
+                    "captions cannot be told apart. Give each image its own id."
+                )
+            own = [own for _, own in entries if own is not None]
+            for caption in [*own, *captions[image_id]] or [None]:
+                yield {"image": names[0], "caption": caption}
+        for image_id, orphans in captions.in_order():
+            if not images[image_id]:
+                name = image_id if is_image(image_id) else f"image_id {image_id}"
+                yield {"image": name, "caption": orphans}
+
+
+def _members(
+    stream: JsonStream, tables: Sequence[JsonTable], depth: int
+) -> Iterator[tuple[JsonTable, str, Any]]:
+    if not tables or stream.peek() not in ("[", "{"):
+        stream.outline(0)
+        return
+    here = next((table for table in tables if len(table.path) == depth), None)
+    for key in stream.keys():  # noqa: SIM118
+        if here:
+            yield here, key, stream.value()
+        else:
+            yield from _members(
+                stream, [t for t in tables if t.path[depth] in (key, ANY)], depth + 1
+            )
 
 
 def _id(value: Any) -> str:
     return str(value).strip().removesuffix(".0")
 
 
-def _file_name(fields: dict[str, Any]) -> str:
+def _file_name(row: Row) -> str:
+    fields = {plain(name): field for name, field in row.items()}
     name = fields.get("filename") or str(fields.get("cocourl") or "").rpartition("/")[2]
     folder = fields.get("filepath")  # Karpathy's splits keep the folder apart
     return f"{folder}/{name}" if name and folder and not is_image(folder) else str(folder or name)

@@ -8,10 +8,12 @@ from pathlib import Path
 
 from PIL import Image
 
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError, warn
 from pipeline.sources.base import Item, Source
 from pipeline.sources.decode import BadImage
 from pipeline.sources.detect import open_source
+from pipeline.sources.remote import is_remote
 
 NAMED = 3
 
@@ -34,9 +36,12 @@ def open_images(source: str, key: str, test_classes: bool = False) -> Source:
 def stamp(source: Source) -> str:
     """Changes when one of the source's files does, without reading them."""
     digest = hashlib.sha256()
-    for path in filter(Path.is_file, map(Path, source.files())):
-        status = path.stat()
-        digest.update(os.fsencode(f"{path}\0{status.st_size} {status.st_mtime_ns}\0"))
+    for name in source.files():
+        if is_remote(name):
+            digest.update(os.fsencode(f"{name}\0"))
+        elif (path := Path(name)).is_file():
+            status = path.stat()
+            digest.update(os.fsencode(f"{path}\0{status.st_size} {status.st_mtime_ns}\0"))
     return digest.hexdigest()[:16]
 
 
@@ -47,7 +52,7 @@ def decoded(
     for item in items:
         try:
             picture = item.picture()
-            picture._image.info.pop("icc_profile", None)
+            picture.ignore_profile()
             yield Picture(item.name, item.captions, picture.decode(short_side))
         except BadImage as error:
             unreadable.append(f"{item.name} ({error})")
@@ -56,4 +61,5 @@ def decoded(
 def warn_of_unreadable(source: str, unreadable: Sequence[str]) -> None:
     if unreadable:
         named = ", ".join(unreadable[:NAMED]) + (" and more" if len(unreadable) > NAMED else "")
-        warn(f"{len(unreadable)} of the images in {source} could not be read: {named}.")
+        shown = without_credentials(source)
+        warn(f"{len(unreadable)} of the images in {shown} could not be read: {named}.")

@@ -1,108 +1,72 @@
-"""A table of captions with the paths or bytes of their images, in any format that has rows."""
+"""A table of captions with the names or bytes of their images, in any format that has rows."""
 
-import os
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import (
-    Absent,
-    Content,
-    InFile,
-    InMemory,
-    Item,
-    Source,
-    SourceOptions,
-)
-from pipeline.sources.columns import (
-    Row,
-    captions_in,
-    choose_columns,
-    image_bytes,
-    image_name,
-    plain,
-)
-from pipeline.sources.delimited import delimited_rows
+from pipeline.sources.advice import download_first
+from pipeline.sources.base import Absent, Deferred, InFile, InMemory, Item, Source, SourceOptions
+from pipeline.sources.cells import DAMAGED, Row, captions_in, image_bytes, image_name
+from pipeline.sources.columns import OnlyUrls, choose_columns
 from pipeline.sources.downloaded import read_download
-from pipeline.sources.json_rows import DAMAGED, document_rows, has_lines, line_rows
-from pipeline.sources.paths import Finder, image_roots, is_image_name, is_url
-from pipeline.sources.spill import MultiMap
-from pipeline.sources.text import open_text, storable
-
-SAMPLE_ROWS = 64
-Reader = Callable[[Path, SourceOptions], Iterator[Row]]
-
-
-def parquet_rows(path: Path, options: SourceOptions) -> Iterator[Row]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        with path.open("rb") as raw:
-            file = pq.ParquetFile(raw, buffer_size=2**20, pre_buffer=False)
-            for batch in file.iter_batches(SAMPLE_ROWS, use_threads=False):
-                yield from batch.to_pylist()
-    except (pa.ArrowException, OSError) as error:
-        raise TesseraError(f"{path} is damaged Parquet ({error}). Fetch it again.") from None
-
-
-def _reader(path: Path, options: SourceOptions) -> tuple[str, Reader]:
-    with path.open("rb") as file:
-        head = file.read(64)
-    if head.startswith(b"PAR1"):
-        return "table", parquet_rows
-    if head.startswith(b"version https://git-lfs"):
-        raise TesseraError(f"{path} is a Git LFS pointer. Run `git lfs pull`.")
-    if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"ARROW1", b"\xff" * 4)):
-        raise TesseraError(
-            f"{path} is an archive, a workbook or an Arrow file. Unpack it, or save it as CSV or "
-            "Parquet."
-        )
-    with open_text(path, options.encoding) as text:
-        start = text.read(1024).lstrip()
-    if not re.match(r'(\[\s*)?\{\s*"', start) and "json" not in path.suffix.lower():
-        return "table", delimited_rows
-    return ("table", line_rows) if has_lines(path, options) else ("json", document_rows)
+from pipeline.sources.fields import SAMPLE_ROWS, cell_of, listed
+from pipeline.sources.formats import open_rows
+from pipeline.sources.locate import LocalSearch, Search
+from pipeline.sources.multimap import MultiMap
+from pipeline.sources.paths import is_image_name
+from pipeline.sources.text import storable
 
 
 class Table(Source):
-    def __init__(self, path: Path, options: SourceOptions) -> None:
+    def __init__(self, path: Path, options: SourceOptions, search: Search | None = None) -> None:
         self._path, self._options = path, options
-        self.kind, self._read = _reader(path, options)
-        rows = (row for row in self._rows() if DAMAGED not in row)
-        sample = list(islice(rows, SAMPLE_ROWS))
+        self._search = search = search or LocalSearch(path, options.image_root)
+        self._rows = open_rows(path, options, search)
+        document = self._rows.document
+        self.kind = "json" if document else "table"
+        sample = list(islice((row for row in self._rows if DAMAGED not in row), SAMPLE_ROWS))
         if not sample:
             raise TesseraError(
-                f"{path} has no rows of images and captions that can be read. "
+                f"{search.name} has no rows of images and captions that can be read. "
                 "See docs/data.md for the kinds of source."
             )
-        if list(sample[0]) == ["image", "caption"] and self.kind == "json":
+        if document and (document.is_joined or list(sample[0]) == ["image", "caption"]):
             options = replace(options, image_column=None, caption_column=None)
-        self._columns = choose_columns(path, sample, options)
-        names = [image_name(self._cell(row, self._columns.image)) for row in sample]
-        self._roots = [path.parent]
-        if not self._columns.embedded:
-            self._roots = image_roots(path, list(filter(None, names)), options.image_root)
+        try:
+            self._columns = choose_columns(sample, search, options)
+        except OnlyUrls as found:
+            raise download_first(path, found, search, not document or document.is_flat) from None
+
+    @property
+    def is_embedded(self) -> bool:
+        return self._columns.embedded
+
+    @property
+    def holds_pairs(self) -> bool:
+        """Whether any of its first rows has an image."""
+        return self._columns.embedded or self._columns.locator.share > 0
 
     def __iter__(self) -> Iterator[Item]:
-        finder = Finder()
         if self._columns.embedded:
-            for number, row in enumerate(self._rows(), 1):
-                yield self._embedded(number, row, finder)
+            yield from map(self._embedded, enumerate(self._split_rows(), 1))
             return
         for name, lists in MultiMap(self._named_rows()).in_order():
-            captions = [caption for captions in lists for caption in captions]
             if name.startswith(DAMAGED):
-                yield _damaged(name.removeprefix(DAMAGED))
-            else:
-                yield Item(storable(name), captions, self._find(finder, name))
+                yield _damaged(name.removeprefix(DAMAGED), *lists[0])
+                continue
+            captions = [caption for captions in lists for caption in captions]
+            content, shown = self._columns.locator.find(name), without_credentials(storable(name))
+            yield Item(shown, captions, content, blank_rows=lists.count([]))
 
-    def shards(self, size: int) -> Iterator[Iterable[Item]]:
-        """Skipping rows of image bytes would mean reading them, so such a file is one unit."""
-        return iter([iter(self)]) if self._columns.embedded else super().shards(size)
+    def parts(self, size: int) -> Iterator[Iterable[Item]]:
+        """Skipping rows of image bytes would mean reading them, so such a file is one part."""
+        if self._columns.embedded:
+            return iter([Deferred(partial(Table, self._path, self._options))])
+        return super().parts(size)
 
     def files(self) -> Iterator[str]:
         yield str(self._path)
@@ -113,51 +77,65 @@ class Table(Source):
             if not item.name.startswith("/") or Path(item.content.path).is_file():
                 yield item.content.path
 
-    def _rows(self) -> Iterator[Row]:
-        for row in self._read(self._path, self._options):
-            if any(cell not in (None, "") for cell in row.values()):
-                yield row
+    def notes(self) -> Iterator[str]:
+        columns, document = self._columns, self._rows.document
+        images, captions = (
+            listed([*filter(None, [columns.folder]), columns.image]),
+            columns.captions,
+        )
+        if document and document.is_joined:
+            images, captions = "its list of images", document.caption_fields
+        words = f"captions from {listed(captions)}" if captions else "no captions"
+        yield f"{self._search.name}: images from {images}, {words}."
+
+    def _split_rows(self) -> Iterator[Row]:
+        for row in self._rows:
+            yield from _one_for_each_image(row, self._columns.image)
 
     def _named_rows(self) -> Iterator[tuple[str, list[str]]]:
-        for row in self._rows():
+        for row in self._split_rows():
             if DAMAGED in row:
-                yield DAMAGED + row[DAMAGED], []
+                yield DAMAGED + row[DAMAGED][0], [row[DAMAGED][1]]
                 continue
-            name, captions = image_name(self._cell(row, self._columns.image)), self._captions(row)
+            name, captions = self._columns.reference(row), self._captions(row)
             is_junk = name.replace("\\", "/").rpartition("/")[2].startswith(("._", ".DS_Store"))
-            if (captions or is_image_name(name)) and not is_junk:  # not a row such as "Total"
+            if not is_junk and (captions or self._is_reference(name)):
                 yield name, captions
 
-    def _embedded(self, number: int, row: Row, finder: Finder) -> Item:
+    def _is_reference(self, name: str) -> bool:
+        """Not a word such as "Total"."""
+        if is_image_name(name) or any(map(str.isdigit, name)):
+            return True
+        return bool(name) and self._search.share([name], thorough=False) > 0
+
+    def _embedded(self, numbered: tuple[int, Row]) -> Item:
+        number, row = numbered
         if DAMAGED in row:
-            return _damaged(row[DAMAGED])
-        cell = self._cell(row, self._columns.image)
+            return _damaged(*row[DAMAGED])
+        cell = cell_of(row, self._columns.image)
         data = image_bytes(cell)
         name = image_name(cell) if data is None or not isinstance(cell, str) else ""
-        content = self._find(finder, name) if data is None else InMemory(data)
+        content = self._columns.locator.find(name) if data is None else InMemory(data)
         name = (
             name or image_name(row.get(self._columns.name or "")) or f"{self._path.name}:{number}"
         )
         return Item(storable(name), self._captions(row), content, read_download(row))
 
     def _captions(self, row: Row) -> list[str]:
-        return captions_in([self._cell(row, column) for column in self._columns.captions])
-
-    @staticmethod
-    def _cell(row: Row, column: str) -> object:
-        """Lines of JSON need not agree on how they spell a key."""
-        if column in row:
-            return row[column]
-        return next((cell for key, cell in row.items() if plain(key) == plain(column)), None)
-
-    def _find(self, finder: Finder, name: str) -> Content:
-        if not name or is_url(name):
-            return Absent("a URL, not a file" if name else "the row has no image")
-        for root in self._roots:
-            if path := finder.find(root, name):
-                return InFile(path)
-        return InFile(os.path.join(self._roots[0], name.replace("\\", "/")))  # noqa: PTH118
+        return [text for name in self._columns.captions for text in captions_in(cell_of(row, name))]
 
 
-def _damaged(place: str) -> Item:
-    return Item(storable(place), [], Absent("not a JSON object", "unreadable"))
+def _one_for_each_image(row: Row, field: str) -> Iterator[Row]:
+    """A row that lists its images, each with fields of its own, stands for several."""
+    outer, _, inner = field.partition(".")
+    cell = row.get(outer) if inner else None
+    members = cell if isinstance(cell, list) else [cell]
+    if not members or not all(isinstance(member, Mapping) for member in members):
+        yield row
+        return
+    for member in members:
+        yield from ({**row, outer: one} for one in _one_for_each_image(member, inner))
+
+
+def _damaged(place: str, fault: str) -> Item:
+    return Item(storable(place), [], Absent(fault, "unreadable"))

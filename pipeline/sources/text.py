@@ -1,13 +1,15 @@
 """The one place where users' text is decoded and tidied, however it was saved."""
 
 import codecs
+import gzip
 import io
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import BinaryIO, TextIO, cast
 
 from pipeline.core.errors import TesseraError
 
@@ -27,6 +29,8 @@ _NOT_ASCII = re.compile(r"(?s).?[^\x00-\x7f]+(?=(.?))")
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]")
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 CHUNK = 2**18
+LONGEST_CAPTION = 2**18
+"""In characters, whatever the params allow. Anything longer is refused without being read."""
 
 
 class UnknownEncoding(TesseraError):
@@ -77,20 +81,33 @@ def _not_utf8(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
         line += text.count("\n", counted)
 
 
+def open_bytes(path: Path) -> BinaryIO:
+    """Through gzip, if it is compressed."""
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return cast(BinaryIO, gzip.open(path)) if compressed else path.open("rb")
+
+
+def suffix_of(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 @lru_cache(maxsize=16)
 def _codec_of(path: Path, encoding: str | None, stamp: tuple[int, int]) -> tuple[str, str]:
-    with path.open("rb") as file:
+    with open_bytes(path) as file:
         try:
             return _codec(file, encoding)
         except UnknownEncoding as error:
             raise TesseraError(f"{path}: {error}") from None
+        except (EOFError, gzip.BadGzipFile, zlib.error):
+            raise TesseraError(f"{path} is cut short or damaged. Fetch it again.") from None
 
 
 def open_text(path: Path, encoding: str | None) -> TextIO:
     """Every kind of line ending reads as a line feed."""
     status = path.stat()
     name, errors = _codec_of(path.absolute(), encoding, (status.st_size, status.st_ctime_ns))
-    return path.open(encoding=name, errors=errors)
+    return io.TextIOWrapper(open_bytes(path), name, errors)
 
 
 def decode_text(data: bytes, encoding: str | None) -> str:
@@ -102,6 +119,8 @@ def decode_text(data: bytes, encoding: str | None) -> str:
 
 def tidy(caption: str) -> str:
     """One line in composed form, with single spaces and no control characters."""
+    if len(caption) > LONGEST_CAPTION:
+        return storable(caption[: LONGEST_CAPTION + 1])
     if not (caption.isascii() and caption.isprintable()):
         caption = unicodedata.normalize("NFC", _INVISIBLE.sub("", storable(caption)))
     return " ".join(caption.split())

@@ -15,6 +15,7 @@ from functools import lru_cache
 from itertools import chain, pairwise
 from pathlib import Path
 
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import warn
 from pipeline.core.files import write_json
 from pipeline.sources.base import Source
@@ -52,7 +53,7 @@ def watch(
 
 def record_source(project: Path, source: str | list[str]) -> None:
     """DVC points the links again when this file is missing or names another source."""
-    write_json(project / LINKS / "source.json", source)
+    write_json(project / LINKS / "source.json", without_credentials(source))
 
 
 def _paths(sources: Sequence[Source]) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from pipeline.sources.base import Item, Source
 from pipeline.sources.pictures import open_images
+from pipeline.sources.samples import open_samples
 from pipeline.sources.watch import LINKS, watch
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def watch_evaluation(params: "Params", project: Path) -> None:
         for name, given in params.prepare_evaluation.sets.items()
     ]
     baselines = [
-        open_images(given.source, f"evaluate.baselines.{name}.source")
+        open_samples(given.source, f"evaluate.baselines.{name}.source")
         for name, given in params.evaluate.baselines.items()
     ]
     baselines.append(_Files(params.evaluate.statistics.values()))

@@ -1,35 +1,23 @@
-"""WebDataset shards: tars in which the files of a sample share a name."""
+"""WebDataset shards: tars in which the files of a sample share a key, up to the first dot."""
 
-import json
-import tarfile
-import zlib
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, groupby
-from operator import itemgetter
-from pathlib import Path, PurePosixPath
-from typing import Any
+from functools import cached_property, partial
+from itertools import chain, islice
+from pathlib import Path
 
-from pipeline.sources.base import (
-    MAX_FILE_BYTES,
-    Absent,
-    Content,
-    InFile,
-    InMemory,
-    Item,
-    Source,
-    SourceOptions,
-)
-from pipeline.sources.columns import captions_in
+from pipeline.sources.base import Absent, Deferred, Item, Source, SourceOptions, Undecided
+from pipeline.sources.cells import IMAGE_NAMES, Row, captions_in, plain
 from pipeline.sources.downloaded import read_download
-from pipeline.sources.folder import MAX_CAPTION_BYTES, is_caption_name, stem
-from pipeline.sources.paths import is_image_name, is_junk
-from pipeline.sources.spill import MultiMap
+from pipeline.sources.fields import SAMPLE_ROWS, JsonCaptions, listed, may_hold_captions, words_of
+from pipeline.sources.index import AUXILIARY
+from pipeline.sources.multimap import MultiMap
+from pipeline.sources.remote import RemoteFile
+from pipeline.sources.sidecars import parse_json, stem
+from pipeline.sources.tars import IMAGE, JSON, TEXT, Member, Tar
 from pipeline.sources.text import UnknownEncoding, decode_text, storable
 
-DAMAGED = "the tar is cut short, damaged or unreadable"
 TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
-# A file's name, and its bytes or else their offset and size in the tar.
-Member = tuple[str, bytes | tuple[int, int]]
 
 
 def is_tar_name(name: str) -> bool:
@@ -39,95 +27,168 @@ def is_tar_name(name: str) -> bool:
 class WebDataset(Source):
     kind = "webdataset"
 
-    def __init__(self, paths: Sequence[Path], options: SourceOptions) -> None:
-        self._paths, self._options = paths, options
+    def __init__(self, files: Sequence[Path | RemoteFile], options: SourceOptions) -> None:
+        self._files, self._options = files, options
+        self._chosen: dict[str, set[str]] = {}
 
     def __iter__(self) -> Iterator[Item]:
-        return chain.from_iterable(map(self._items, self._paths))
+        return chain.from_iterable(_items(f, self._options, self._chosen) for f in self._files)
 
-    def shards(self, size: int) -> Iterator[Iterable[Item]]:
-        """A unit for each tar, which only the rank that takes it opens."""
-        return map(self._items, self._paths)
+    def parts(self, size: int) -> Iterator[Iterable[Item]]:
+        """One for each tar, which only the rank that takes it opens."""
+        return (Deferred(partial(_items, file, self._options, {})) for file in self._files)
 
     def files(self) -> Iterator[str]:
-        return map(str, self._paths)
+        return (file.stamp if isinstance(file, RemoteFile) else str(file) for file in self._files)
 
-    def _items(self, path: Path) -> Iterator[Item]:
-        faults: list[str] = []
-        compressed = not path.name.lower().endswith(".tar")
-        members = _members(path, faults)
-        samples: Iterable[tuple[str, list[Member]]]
-        if compressed:
-            samples = ((k, [m for _, m in group]) for k, group in groupby(members, itemgetter(0)))
-        else:  # `tar` itself stores files in any order
-            samples = MultiMap(members).in_order()
-        for key, sample in samples:
-            if item := self._item(path, key, sample):
+    def notes(self) -> Iterator[str]:
+        """Of the samples that have been read."""
+        if chosen := [f"{what} from {listed(sorted(f))}" for what, f in self._chosen.items() if f]:
+            yield ", ".join(chosen) + "."
+
+
+def _items(
+    file: Path | RemoteFile, options: SourceOptions, chosen: dict[str, set[str]]
+) -> Iterator[Item]:
+    with tempfile.TemporaryFile() as buffer:
+        tar = Tar(file, buffer)
+        yield from _Samples(str(file), tar, options, chosen)
+        for fault in tar.faults:
+            yield Item(storable(file.name), [], Absent(storable(fault), "unreadable"))
+
+
+def _key_and_field(name: str) -> tuple[str, str]:
+    from webdataset.tariterators import base_plus_ext
+
+    folder, slash, base = name.rpartition("/")
+    key, field = base_plus_ext(base)
+    return (name, "") if key is None else (folder + slash + key, field)
+
+
+def _of_kind(members: Iterable[Member], *kinds: str) -> list[Member]:
+    return [member for member in members if member[1] in kinds]
+
+
+def _split(key: str, members: list[Member]) -> Iterator[list[Member]]:
+    """v1.0.jpg with v1.0.txt, and v1.1.jpg with v1.1.txt, are two samples under one key."""
+    families: dict[str, list[Member]] = {}
+    for member in members:
+        families.setdefault(stem(member[0]), []).append(member)
+    whole = [f for f in families.values() if _of_kind(f, IMAGE) and _of_kind(f, TEXT, JSON)]
+    is_plain = bool(_of_kind(families.get(key, []), IMAGE))
+    if not is_plain and (whole or not _of_kind(members, TEXT, JSON)):
+        yield from families.values()
+        return
+    own = [family for family in whole if family is not families.get(key)]
+    yield [member for family in families.values() if family not in own for member in family]
+    yield from own
+
+
+class _Samples:
+    def __init__(
+        self, name: str, tar: Tar, options: SourceOptions, chosen: dict[str, set[str]]
+    ) -> None:
+        self._name, self._tar, self._options = name, tar, options
+        self._image_fields = chosen.setdefault("images", set())
+        self._caption_fields = chosen.setdefault("captions", set())
+        # `tar` itself stores files in any order.
+        self._by_key = MultiMap((_key_and_field(m[0])[0], m) for m in tar.members())
+
+    def __iter__(self) -> Iterator[Item]:
+        for sample in self._samples():
+            if len(sample) == len(_of_kind(sample, IMAGE)):
+                sample = sample + self._in_another_folder(sample)
+            elif not _of_kind(sample, IMAGE) and self._in_another_folder(sample):
+                continue
+            if item := self._item(sample):
                 yield item
-        for fault in faults:
-            yield Item(storable(path.name), [], Absent(storable(fault), "unreadable"))
 
-    def _item(self, path: Path, key: str, sample: list[Member]) -> Item | None:
-        name, about, text = key, {}, None
-        content: Content = Absent("the sample has no image")
-        for member, data in reversed(sample):
-            if is_image_name(member):
-                name = member
-                content = InMemory(data) if isinstance(data, bytes) else InFile(str(path), *data)
-            elif isinstance(data, bytes) and is_caption_name(member):
-                text = data
-            elif isinstance(data, bytes):
-                about = _parsed(data)
+    def _samples(self) -> Iterator[list[Member]]:
+        return chain.from_iterable(_split(*group) for group in self._by_key.in_order())
+
+    @cached_property
+    def _halves(self) -> MultiMap:
+        """The samples without an image or without a caption, by their names without folders."""
+        halves = (s for s in self._samples() if len(_of_kind(s, IMAGE)) in (0, len(s)))
+        return MultiMap((stem(half[0][0]).rpartition("/")[2], half) for half in halves)
+
+    def _in_another_folder(self, half: list[Member]) -> list[Member]:
+        """captions/7.txt for images/7.jpg, and the other way round, if it is the only 7.jpg."""
+        namesakes = self._halves[stem(half[0][0]).rpartition("/")[2]]
+        if sum(bool(_of_kind(other, IMAGE)) for other in namesakes) != 1:
+            return []
+        kinds = (TEXT, JSON) if _of_kind(half, IMAGE) else (IMAGE,)
+        return _of_kind(chain.from_iterable(namesakes), *kinds)
+
+    @cached_property
+    def _in_json(self) -> JsonCaptions:
+        documents = (_about(sample) for sample in self._samples() if _of_kind(sample, JSON))
+        sample = list(islice(documents, SAMPLE_ROWS))
+        return JsonCaptions(f"the JSON files in {self._name}", sample, self._options)
+
+    def _item(self, sample: list[Member]) -> Item | None:
+        images, about = _of_kind(sample, IMAGE), _about(sample)
+        image = self._choose_image(images) if images else None
+        name = storable(image[0] if image else stem(sample[0][0]))
         try:
-            captions = self._captions(text, about)
+            captions = self._captions(_of_kind(sample, TEXT), about)
         except UnknownEncoding as error:
-            return Item(storable(name), [], Absent(f"its caption: {error}", "unreadable"))
-        if not captions and isinstance(content, Absent):
-            return None
-        return Item(storable(name), captions, content, read_download(about))
+            return Item(name, [], Absent(f"its caption: {error}", "unreadable"))
+        if image is None:
+            return Item(name, captions, Absent("the sample has no image")) if captions else None
+        return Item(name, captions, self._tar.content(image[2]), read_download(about))
 
-    def _captions(self, text: bytes | None, about: dict[str, Any]) -> list[str]:
-        for key in (self._options.caption_column, "captions"):
-            if key in about:
-                return captions_in(about[key])
-        if text is not None:
-            return captions_in(decode_text(text, self._options.encoding))
-        return captions_in(about)
+    def _choose_image(self, images: list[Member]) -> Member:
+        by_field = {_field(image): image for image in reversed(images)}
+        fields, given = list(map(_field, images)), self._options.image_column
+        for speaks_for in (
+            lambda field: _is_called(field, given),
+            lambda field: plain(field.partition(".")[0]) in IMAGE_NAMES,
+            lambda field: not words_of(field) & AUXILIARY,
+        ):
+            fields = list(filter(speaks_for, fields)) or fields
+        fields = [field for field in fields if "." not in field][:1] or list(dict.fromkeys(fields))
+        if len(fields) > 1:
+            raise Undecided(
+                f"{self._name}: cannot tell which of {listed(fields)} holds the images to use. "
+                "Set filter_pairs.image_column to one of them."
+            )
+        _note(self._image_fields, fields)
+        return by_field[fields[0]]
+
+    def _captions(self, texts: list[Member], about: Row) -> list[str]:
+        given = self._options.caption_column
+        if named := [text for text in texts if _is_called(_field(text), given)]:
+            texts = named
+        elif "captions" in about and given not in about:
+            _note(self._caption_fields, ["json: captions"])
+            return captions_in(about["captions"])
+        elif about and (not texts or (given and self._in_json.is_given)):
+            _note(self._caption_fields, [f"json: {field}" for field in self._in_json.fields])
+            return self._in_json(about)
+        texts = [text for text in texts if may_hold_captions(_field(text))] or texts
+        _note(self._caption_fields, list(map(_field, texts)))
+        decoded = [decode_text(_bytes(text), self._options.encoding) for text in texts]
+        return captions_in(list(dict.fromkeys(decoded)))
 
 
-def _parsed(data: bytes) -> dict[str, Any]:
-    try:
-        about = json.loads(data)
-    except (ValueError, RecursionError):
-        return {}
-    return about if isinstance(about, dict) else {}
+def _note(seen: set[str], fields: list[str]) -> None:
+    if len(seen) < SAMPLE_ROWS:  # dotted names make a field each
+        seen.update(fields)
 
 
-def _members(path: Path, faults: list[str]) -> Iterator[tuple[str, Member]]:
-    """What can be read of a damaged tar is kept, and the damage is added to `faults`."""
-    try:
-        with path.open("rb") as raw, tarfile.open(fileobj=raw) as tar:
-            seekable = tar.fileobj is raw
-            while info := tar.next():
-                tar.members.clear()  # type: ignore[attr-defined]
-                name = PurePosixPath(info.name)
-                is_text = is_caption_name(name.name) or name.suffix.lower() == ".json"
-                if not (is_text or is_image_name(name.name)) or info.isdir():
-                    continue
-                if any(is_junk(part) for part in name.parts if part != ".."):
-                    continue
-                key = stem(str(name))
-                if not info.isfile() or info.size > (
-                    MAX_CAPTION_BYTES if is_text else MAX_FILE_BYTES
-                ):
-                    faults.append(f"{name} is a link, or too large to read")
-                elif seekable and not is_text:
-                    yield key, (str(name), (info.offset_data, info.size))
-                elif file := tar.extractfile(info):
-                    yield key, (str(name), file.read())
-            if seekable:
-                raw.seek(tar.offset)
-                if raw.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                    faults.append(DAMAGED)
-    except (tarfile.TarError, OSError, EOFError, zlib.error):
-        faults.append(DAMAGED)
+def _field(member: Member) -> str:
+    return _key_and_field(member[0])[1]
+
+
+def _is_called(field: str, given: str | None) -> bool:
+    return given is not None and plain(given) in (plain(field), plain(field.rpartition(".")[0]))
+
+
+def _bytes(member: Member) -> bytes:
+    return member[2] if isinstance(member[2], bytes) else b""
+
+
+def _about(sample: list[Member]) -> Row:
+    documents = [parse_json(_bytes(member)) for member in _of_kind(sample, JSON)]
+    return {key: value for about in reversed(documents) for key, value in about.items()}

@@ -4,17 +4,20 @@ import argparse
 import json
 import os
 import re
+import sys
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from pipeline.config.load import load_params
 from pipeline.config.profiles import demo_file
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
 from pipeline.core.progress import progress
-from pipeline.filtering.judge import Judge
+from pipeline.filtering.filters import Filters
 from pipeline.filtering.pool import cores, ordered_map
-from pipeline.filtering.tally import Tally, describe_row, pair_rows
+from pipeline.filtering.tally import Tally, describe_row, pair_rows, printable
 from pipeline.filtering.verdicts import KEPT, REMEDIES
 from pipeline.sources.base import Item
 from pipeline.sources.detect import open_sources
@@ -24,7 +27,7 @@ from tessera.template import template_root
 if TYPE_CHECKING:
     from pipeline.config.schema import Params
 
-EXAMPLES = 3
+EXAMPLES, MOST_NOTES = 3, 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "sources",
         nargs="+",
         metavar="SOURCE",
-        help="a folder, table, COCO JSON, pattern of shards, or `demo`",
+        help="a folder, table, JSON file, pattern of shards, URL, or `demo`",
     )
     parser.add_argument("--json", action="store_true", help="print a JSON object for each pair")
     parser.add_argument(
@@ -42,18 +45,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @dataclass(frozen=True)
 class Checker:
-    judge: Judge
+    filters: Filters
     folder: Path | None
 
     def __call__(self, job: tuple[int, Item]) -> list[dict[str, Any]]:
         number, item = job
-        judgement = self.judge(item, full_size=self.folder is not None)
-        rows = pair_rows(judgement)
-        if self.folder is None or judgement.image is None or isinstance(judgement.image, bytes):
+        filtered = self.filters(item, full_size=self.folder is not None)
+        rows = pair_rows(filtered)
+        if self.folder is None or filtered.image is None or isinstance(filtered.image, bytes):
             return rows
         stem = re.sub(r"[^A-Za-z0-9]+", "_", PurePosixPath(item.name).stem)[-60:]
-        path = self.folder / f"{number:06d}-{stem}-{judgement.digest.hex()[:8]}.png"
-        judgement.image.save(path, compress_level=1)
+        path = self.folder / f"{number:06d}-{stem}-{filtered.digest.hex()[:8]}.png"
+        filtered.image.save(path, compress_level=1)
         return [row | {"saved": str(path)} if row["verdict"] == KEPT else row for row in rows]
 
 
@@ -62,9 +65,10 @@ def run(arguments: argparse.Namespace) -> None:
     options = params.filter_pairs.source_options()
     sources = open_sources(arguments.sources, image_size=params.data.image_size, **options)
     folder = _prepare(arguments.save, arguments.sources)
-    checker = Checker(Judge(params.filter_pairs, params.data.image_size), folder)
+    checker = Checker(Filters(params.filter_pairs, params.data.image_size), folder)
     images = 0
-    for name, source in sources.items():
+    for given, source in sources.items():
+        name = without_credentials(given)
         tally, first = Tally(), images
         results = ordered_map(checker, enumerate(source, first), cores())
         for rows in results if arguments.json else progress(results, "checking images"):
@@ -75,8 +79,11 @@ def run(arguments: argparse.Namespace) -> None:
                     print(json.dumps(row))
         if images == first:
             raise TesseraError(f"{name} holds no images. See docs/data.md for the kinds of source.")
-        if not arguments.json:
-            _print_summary(f"{name} ({source.kind})", images - first, tally)
+        notes = [f"note: {printable(note)}" for note in islice(source.notes(), MOST_NOTES)]
+        if arguments.json:
+            print(*notes, sep="\n", end="\n" * bool(notes), file=sys.stderr)
+        else:
+            _print_summary(f"{name} ({source.kind})", images - first, tally, notes)
     if folder and not arguments.json:
         print(f"The kept images are in {folder}.")
 
@@ -108,9 +115,9 @@ def _prepare(folder: Path | None, sources: list[str]) -> Path | None:
     return folder
 
 
-def _print_summary(title: str, images: int, tally: Tally) -> None:
+def _print_summary(title: str, images: int, tally: Tally, notes: list[str]) -> None:
     total = tally.counts.total()
-    print(f"{title}: {images:,} images, {total:,} pairs")
+    print(f"{title}: {images:,} images, {total:,} pairs", *notes, sep="\n")
     for verdict, count in tally.verdicts.items():
         if count or verdict == KEPT:
             print(f"\n{verdict:<14}{count:>9,}{count / total:>8.1%}")

@@ -11,11 +11,14 @@ from pydantic import ValidationError
 from pipeline.config.evaluate import INCEPTION, SMALL_MODEL, EvaluateParams
 from pipeline.config.find_overlap import CONTRASTIVE, FindOverlapParams
 from pipeline.config.load import load_params
+from pipeline.core.credentials import without_credentials
+from pipeline.core.devices import DEVICE_NAMES, resolve_device
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.files import atomic
 from pipeline.evaluation.preflight import check_search
 from pipeline.features.pretrained import find_weights
-from pipeline.sources.pictures import open_images
+from pipeline.sources.batches import holds_statistics
+from pipeline.sources.samples import open_samples
 
 if TYPE_CHECKING:
     from pipeline.evaluation.folders import Folder, Overlap
@@ -37,7 +40,11 @@ COLUMNS = ("fid", "fid_without_overlap", "fid_random_removal", "is", "kid")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("generated", metavar="GENERATED", help="a folder of images, or any other source")
+    add(
+        "generated",
+        metavar="GENERATED",
+        help="a folder of images, an .npz batch, or any other source",
+    )
     add("--reference", required=True, metavar="SOURCE", help="real images, or pytorch-fid's .npz")
     add("--train", metavar="SOURCE", help="training images, to look for copies of")
     add("--blur", type=float, nargs="+", action="extend", metavar="R", help="radii (default: 0)")
@@ -45,11 +52,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--size", type=int, metavar="N", help="crop all images to squares of N pixels first")
     add("--bootstrap", type=int, default=0, metavar="N", help="resamples, for 95%% intervals")
     add("--seed", type=int, default=0, metavar="N")
+    add("--device", choices=DEVICE_NAMES, default="auto", help="default: %(default)s")
     add("--clip", nargs=2, metavar=("MODEL", "PRETRAINED"), help="open_clip's, for a CLIP score")
     add("--save-statistics", type=Path, metavar="FILE", help="GENERATED's, as pytorch-fid's .npz")
     summary = f"The default is the project's evaluate.features, or outside one {SMALL_MODEL}."
     add = parser.add_argument_group("features", summary).add_argument
-    add("--features", metavar="MODEL", help="`inception`, as in published figures, or timm/NAME")
+    add(
+        "--features",
+        metavar="MODEL",
+        help="`inception`, as in published figures, facebook/dinov2-small or timm/NAME",
+    )
     add("--weights", metavar="FILE", help="the model's weights, in place of a download")
     add = parser.add_argument_group("overlap", "These need --train.").add_argument
     add("--threshold", type=float, metavar="T", help="in place of the calibrated closeness")
@@ -106,7 +118,7 @@ def _check(arguments: argparse.Namespace, params: EvaluateParams, statistics: bo
 
 def run(arguments: argparse.Namespace) -> None:
     params, overlap = _settings(arguments)
-    statistics = arguments.reference.lower().endswith(".npz")
+    statistics = holds_statistics(Path(arguments.reference))
     _check(arguments, params, statistics)
     check_search(overlap.search, "--faiss")
     given = {
@@ -115,14 +127,19 @@ def run(arguments: argparse.Namespace) -> None:
         "--train": arguments.train,
     }
     sources = {
-        key: (name, open_images(name, key)) for key, name in given.items() if name is not None
+        key: (without_credentials(name), open_samples(name, key))
+        for key, name in given.items()
+        if name is not None
     }
     find_weights(params.features, params.weights, "--weights")
 
     # Only now: a mistake in the arguments should not wait for torch.
+    from pipeline.core.world import World
     from pipeline.evaluation.folders import Folder
 
-    folders = {key: Folder(*source) for key, source in sources.items()}
+    resolve_device(arguments.device, "--device")
+    world = World(device_name=arguments.device)
+    folders = {key: Folder(*source, world) for key, source in sources.items()}
     with tempfile.TemporaryDirectory(prefix="tessera-score-") as scratch:
         result = _score(folders, params, overlap, arguments, Path(scratch))
     if result["features"] != INCEPTION:
@@ -142,24 +159,23 @@ def _score(
     arguments: argparse.Namespace,
     scratch: Path,
 ) -> dict[str, Any]:
-    from pipeline.core.world import World
     from pipeline.evaluation.clip_score import CLIP, clip_cosines, clip_name, load_clip
-    from pipeline.evaluation.folders import Scoring, describe, scale_warnings, size_reader
+    from pipeline.evaluation.folders import Scoring, describe, scale_warnings, size_feature
     from pipeline.evaluation.scores import ImageMetrics
     from pipeline.features.extractors import load_extractor
     from pipeline.report.pairs import pairs_page
 
-    device, seed, size = World().device, arguments.seed, arguments.size
+    own, real = folders["GENERATED"], folders.get("--reference")
+    device, seed, size = own.world.device, arguments.seed, arguments.size
     name, weights = params.features, params.weights
     extractor = load_extractor(name, weights, params.feature_size, device, "--weights")
-    protocol = ImageMetrics(extractor.classifier, params.splits, seed, device)
-    scoring = Scoring(extractor, protocol, params.blur_radii, params.bootstrap)
-    functions = extractor.at_radii(params.blur_radii) | size_reader()
-    judged = (
+    metrics = ImageMetrics(extractor.classifier, params.splits, seed, device)
+    scoring = Scoring(extractor, metrics, params.blur_radii, params.bootstrap)
+    functions = extractor.at_radii(params.blur_radii) | size_feature()
+    of_clip = (
         {CLIP: clip_cosines(load_clip(params.clip, "--clip").to(device))} if params.clip else {}
     )
-    own, real = folders["GENERATED"], folders.get("--reference")
-    generated = own.require(own.vectors(functions | judged, scratch / "generated", size))
+    generated = own.require(own.vectors(functions | of_clip, scratch / "generated", size))
     reference = real and real.require(real.vectors(functions, scratch / "reference", size))
 
     found: dict[str, Any] = {"overlap": None, "copies": None}
@@ -188,7 +204,6 @@ def _score(
 
 
 def _overlap(train: "Folder", params: FindOverlapParams, seed: int, scratch: Path) -> "Overlap":
-    from pipeline.core.world import World
     from pipeline.evaluation.folders import Overlap
     from pipeline.features.extractors import load_extractor
     from pipeline.overlap.nearest import Embedder, PretrainedEmbedder
@@ -201,7 +216,7 @@ def _overlap(train: "Folder", params: FindOverlapParams, seed: int, scratch: Pat
     else:
         key = "find_overlap.weights in a project"
         embedder = PretrainedEmbedder(
-            load_extractor(params.embedder, None, None, World().device, key)
+            load_extractor(params.embedder, None, None, train.world.device, key)
         )
     return Overlap(train, embedder, params, seed, scratch)
 

@@ -1,7 +1,7 @@
 import pytest
 
 from pipeline.config.filter_pairs import FilterPairsParams
-from pipeline.filtering.judge import Judge
+from pipeline.filtering.filters import Filters
 from pipeline.filtering.language import foreign_language
 from pipeline.sources.base import InMemory, Item
 from pipeline.sources.demo import Demo
@@ -37,13 +37,13 @@ CAPTIONS = {
 }
 
 
-def judge(**params):
-    return Judge(FilterPairsParams(**{"language": "cld3+wordfreq"} | params), 32)
+def filters(**params):
+    return Filters(FilterPairsParams(**{"language": "cld3+wordfreq"} | params), 32)
 
 
 @pytest.mark.parametrize("verdict", CAPTIONS)
 def test_captions(verdict):
-    verdicts = {caption: judge().caption(caption).verdict for caption in CAPTIONS[verdict]}
+    verdicts = {caption: filters().caption(caption).verdict for caption in CAPTIONS[verdict]}
     assert verdicts == dict.fromkeys(CAPTIONS[verdict], verdict)
 
 
@@ -59,7 +59,9 @@ def test_captions(verdict):
     ],
 )
 def test_each_filter_follows_its_param(caption, change, verdict):
-    assert judge().caption(caption).verdict != verdict == judge(**change).caption(caption).verdict
+    assert (
+        filters().caption(caption).verdict != verdict == filters(**change).caption(caption).verdict
+    )
 
 
 def test_few_of_the_demos_names_are_called_foreign():
@@ -73,13 +75,13 @@ def test_few_of_the_demos_names_are_called_foreign():
     + [((32, 32), "kept"), ((31, 40), "too_small")],
 )
 def test_shapes(size, verdict):
-    judgement = judge()(Item("a", ["a red car"], InMemory(photo(0, size))))
-    assert (judgement.size, judgement.pairs[0].verdict) == (size, verdict)
+    filtered = filters()(Item("a", ["a red car"], InMemory(photo(0, size))))
+    assert (filtered.size, filtered.pairs[0].verdict) == (size, verdict)
 
 
 def test_stored_images_leave_room_for_the_papers_augmentation():
     def stored(data):
-        return Judge(FilterPairsParams(language="any"), 128)(
+        return Filters(FilterPairsParams(language="any"), 128)(
             Item("a", ["a red car"], InMemory(data))
         ).image
 

@@ -143,7 +143,7 @@ def test_a_temporary_experiment_finds_the_projects_data(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("source", "message"),
-    [("nowhere", "no source"), ("*.tar", "nothing matches"), ("s3://b/k", "not on this machine")],
+    [("nowhere", "no source"), ("*.tar", "nothing matches"), ("pipe:cat a", "never a command")],
 )
 def test_a_source_that_is_not_there(tmp_path, monkeypatch, source, message):
     monkeypatch.chdir(tmp_path)

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources import json_rows, text
+from pipeline.sources import json_stream, text
 from pipeline.sources.decode import BadImage
 from pipeline.sources.detect import open_source
 from tests.sources.files import pairs, photo, write
@@ -215,7 +215,7 @@ def test_other_code_pages_are_asked_for_and_not_guessed(root, encoding, caption)
 
 
 def test_values_and_characters_may_straddle_chunks(root, monkeypatch):
-    monkeypatch.setattr(json_rows, "CHUNK", 3)
+    monkeypatch.setattr(json_stream, "CHUNK", 3)
     monkeypatch.setattr(text, "CHUNK", 3)
     assert pairs(write(root, {"c.json": coco()}) / "c.json") == CLEAN
 

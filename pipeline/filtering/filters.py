@@ -11,6 +11,7 @@ from pipeline.filtering.shard_writer import RAW_PIXELS
 from pipeline.filtering.verdicts import KEPT
 from pipeline.sources.base import Item
 from pipeline.sources.decode import BadImage, Picture
+from pipeline.sources.text import LONGEST_CAPTION
 
 QUOTED_CHARACTERS = 200
 
@@ -23,7 +24,7 @@ class Pair:
 
 
 @dataclass
-class Judgement:
+class Filtered:
     """`image` and `digest` are set if any pair is kept. Bytes are a JPEG fit to store as it is."""
 
     name: str
@@ -37,33 +38,34 @@ class Judgement:
         return [pair.caption for pair in self.pairs if pair.verdict == KEPT]
 
 
-class Judge:
+class Filters:
     def __init__(self, params: FilterPairsParams, image_size: int) -> None:
         self.params, self.image_size = params, image_size
         self._boilerplate = Boilerplate(params.boilerplate_phrases)
 
-    def __call__(self, item: Item, full_size: bool = False) -> Judgement:
+    def __call__(self, item: Item, full_size: bool = False) -> Filtered:
         """A fault of the image outranks one of its caption; pixels are decoded only if needed."""
         captions = item.captions + item.more_captions()
-        pairs = [self.caption(text) for text in captions] or [Pair("", "no_caption")]
-        judgement = Judgement(item.name, pairs)
+        pairs = [self.caption(text) for text in captions]
+        pairs += [Pair("", "no_caption") for _ in range(item.blank_rows or not pairs)]
+        filtered = Filtered(item.name, pairs)
         try:
             picture = item.picture(self.params.max_pixels)
-            judgement.size = picture.size
+            filtered.size = picture.size
             if item.captions:
                 self._check_shape(picture.size, picture.short_side)
-            if judgement.kept:
-                judgement.image = picture.decode() if full_size else self._to_store(picture)
-                judgement.digest = picture.digest()
+            if filtered.kept:
+                filtered.image = picture.decode() if full_size else self._to_store(picture)
+                filtered.digest = picture.digest()
         except BadImage as error:
-            judgement.size, judgement.image = judgement.size or error.size, None
-            judgement.pairs = [Pair(pair.caption, error.verdict, str(error)) for pair in pairs]
-        return judgement
+            filtered.size, filtered.image = filtered.size or error.size, None
+            filtered.pairs = [Pair(pair.caption, error.verdict, str(error)) for pair in pairs]
+        return filtered
 
     def caption(self, text: str) -> Pair:
         params = self.params
-        if len(text) > params.max_characters:
-            reason = f"the caption has more than {params.max_characters:,} characters"
+        if len(text) > (longest := min(params.max_characters, LONGEST_CAPTION)):
+            reason = f"the caption has more than {longest:,} characters"
             return Pair(text[:QUOTED_CHARACTERS], "too_large", reason)
         # First, so that "IMG_0042.JPG" is named for what it is, though it is short as well.
         if (share := self._boilerplate.share(text)) > params.max_boilerplate:

@@ -1,0 +1,54 @@
+"""The stage's scratch folder, through which the first rank hands the others their items."""
+
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from pipeline.core.credentials import with_credentials_of, without_credentials
+from pipeline.core.files import atomic
+from pipeline.sources.base import Deferred, Item
+
+
+class Scratch:
+    """A URL is stored without its source's credentials, so a renewed token resumes the work."""
+
+    def __init__(self, folder: Path, source: str | Sequence[str]) -> None:
+        self.folder = folder
+        self._sources = [source] if isinstance(source, str) else list(source)
+
+    def save(self, name: str, entries: Iterable[Item | Deferred]) -> int:
+        count = 0
+        with atomic(self.folder / "parts" / name) as partial, partial.open("wb") as file:
+            for entry in entries:
+                pickler = _Pickler(file)
+                pickler.sources = self._sources
+                pickler.dump(entry)
+                count += 1
+        return count
+
+    def load(self, name: str) -> Iterator[Item]:
+        with (self.folder / "parts" / name).open("rb") as file:
+            while file.peek(1):
+                unpickler = _Unpickler(file)
+                unpickler.sources = self._sources
+                entry = unpickler.load()
+                yield from entry if isinstance(entry, Deferred) else [entry]
+
+
+class _Pickler(pickle.Pickler):
+    sources: list[str]
+
+    def persistent_id(self, value: Any) -> tuple[str, int] | None:
+        if type(value) is str and "://" in value and (bare := without_credentials(value)) != value:
+            for number, source in enumerate(self.sources):
+                if with_credentials_of(source, bare) == value:
+                    return bare, number
+        return None
+
+
+class _Unpickler(pickle.Unpickler):
+    sources: list[str]
+
+    def persistent_load(self, stored: Any) -> str:
+        return with_credentials_of(self.sources[stored[1]], stored[0])

@@ -1,0 +1,104 @@
+"""Read a JSON document of any size, a value at a time."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TextIO
+
+from pipeline.core.errors import TesseraError
+
+CHUNK, SMALL_VALUE, MAX_VALUE = 2**16, 2**17, 2**26
+DECODER = json.JSONDecoder(strict=False)
+_CONTENT = re.compile(r"[^\s\ufeff\x1a\0]")
+
+
+class _TooLong(TesseraError):
+    pass
+
+
+class JsonStream:
+    def __init__(self, path: Path, file: TextIO) -> None:
+        self._path, self._file = path, file
+        self._text, self._position, self._line = "", 0, 1
+
+    def _more(self) -> bool:
+        self._line += self._text.count("\n", 0, self._position)
+        rest = self._text[self._position :]
+        self._text, self._position = rest + self._file.read(max(CHUNK, len(rest))), 0
+        return len(self._text) > len(rest)
+
+    def peek(self) -> str:
+        while not (match := _CONTENT.search(self._text, self._position)):
+            if not self._more():
+                return ""
+        self._position = match.start()
+        return match[0]
+
+    def take(self, mark: str) -> None:
+        if self.peek() != mark:
+            raise self._damaged(f"Expecting {mark!r}", self._position)
+        self._position += 1
+
+    def value(self, longest: int = MAX_VALUE) -> Any:
+        self.peek()
+        while len(self._text) - self._position < 100 and self._more():
+            pass  # a number cut in two would still parse
+        while True:
+            try:
+                value, self._position = DECODER.raw_decode(self._text, self._position)
+                return value
+            except json.JSONDecodeError as error:
+                offset = error.pos - self._position
+                if len(self._text) - self._position > longest:
+                    raise self._too_long() from None
+                if not self._more():
+                    raise self._damaged(error.msg, self._position + offset) from None
+            except RecursionError:
+                raise self._damaged("nested too deeply", self._position) from None
+
+    def members(self, opening: str, closing: str) -> Iterator[None]:
+        """Stops before each member, for the caller to read."""
+        self.take(opening)
+        while self.peek() != closing:
+            yield
+            if self.peek() != closing:
+                self.take(",")
+        self.take(closing)
+
+    def keys(self) -> Iterator[str]:
+        """Of an object, or the positions in a list. Stops before each value."""
+        if self.peek() == "[":
+            yield from (str(position) for position, _ in enumerate(self.members("[", "]")))
+            return
+        for _ in self.members("{", "}"):
+            key = str(self.value())
+            self.take(":")
+            yield key
+
+    def outline(self, kept: int) -> Any:
+        """The next value, with only the first `kept` members of each large list and object."""
+        if (mark := self.peek()) not in ("[", "{"):
+            return self.value()
+        with suppress(_TooLong):
+            return self.value(SMALL_VALUE)
+        members: dict[str, Any] = {}
+        for key in self.keys():
+            value = self.outline(kept)
+            if len(members) < kept:
+                members[key] = value
+        return list(members.values()) if mark == "[" else members
+
+    def _too_long(self) -> TesseraError:
+        line = self._line + self._text.count("\n", 0, self._position)
+        return _TooLong(
+            f"{self._path}, line {line}: a value is damaged, or longer than {MAX_VALUE:,} "
+            "characters. Mend or remove it."
+        )
+
+    def _damaged(self, problem: str, position: int) -> TesseraError:
+        line = self._line + self._text.count("\n", 0, position)
+        return TesseraError(
+            f"{self._path}, line {line}: not valid JSON ({problem}). Mend it or fetch it again."
+        )

@@ -1,0 +1,97 @@
+"""Captions without images, from a text file or a table, in the file's order."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+from pipeline.core.errors import TesseraError
+from pipeline.sources.base import SourceOptions, Undecided
+from pipeline.sources.cells import CAPTION_NAMES, DAMAGED, Row, captions_in, is_prose, plain
+from pipeline.sources.delimited import DELIMITERS, SAMPLE_LINES
+from pipeline.sources.dialect import Dialect
+from pipeline.sources.fields import SAMPLE_ROWS, caption_fields, cell_of, fields_of, listed
+from pipeline.sources.formats import open_rows
+from pipeline.sources.paths import TABLE_SUFFIXES
+from pipeline.sources.text import UnknownEncoding, caption_lines, decode_text, open_bytes, suffix_of
+
+_HEADERS = (*CAPTION_NAMES, "prompts")
+
+
+def read_prompts(path: Path) -> list[str]:
+    """A table gives its column of captions; any other file, a caption a line."""
+    if suffix_of(path) in (".csv", ".tsv"):
+        captions = _from_delimited(path)
+    elif suffix_of(path) in (*TABLE_SUFFIXES, ".json"):
+        captions = _from_rows(path, list(open_rows(path, SourceOptions(), _Nowhere(str(path)))))
+    else:
+        captions = caption_lines(_text(path))
+    if not captions:
+        raise TesseraError(f"{path} holds no captions. Write one on each line.")
+    return captions
+
+
+def _text(path: Path) -> str:
+    try:
+        with open_bytes(path) as file:
+            text = decode_text(file.read(), None)
+    except (UnknownEncoding, EOFError):
+        text = "\0"
+    if "\0" in text:
+        raise TesseraError(f"{path} is not Unicode or Windows-1252 text. Save it as UTF-8.")
+    return text
+
+
+def _from_delimited(path: Path) -> list[str]:
+    lines = _text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    for dialect in map(Dialect, DELIMITERS):
+        head = list(islice(dialect.records(lines[:SAMPLE_LINES]), SAMPLE_ROWS))
+        named = any(len(row) > 1 and set(map(plain, row)) & set(_HEADERS) for row in head[:3])
+        # The commas of a sentence have spaces after them, and those of a table do not.
+        is_even = len({len(row) for row in head}) == 1 and len(head[0]) > 1
+        if named and _header_first(head):
+            return _from_rows(path, list(open_rows(path, SourceOptions(), _Nowhere(str(path)))))
+        if is_even and not any(cell.startswith(" ") for row in head for cell in row):
+            rows = list(dialect.records(lines))
+            has_header = not any(map(is_prose, rows[0]))
+            names = rows.pop(0) if has_header else [str(n + 1) for n in range(len(rows[0]))]
+            return _from_rows(path, [dict(zip(names, row, strict=False)) for row in rows])
+    cells = [row[0] for row in Dialect("\0").records(lines)]  # one column, perhaps in quotes
+    return captions_in(cells[1:] if cells and plain(cells[0]) in _HEADERS else cells)
+
+
+def _header_first(head: list[list[str]]) -> bool:
+    """Not a caption such as `a sign, text, bold`, in a file whose other lines have fewer cells."""
+    at = next(n for n, row in enumerate(head) if set(map(plain, row)) & set(_HEADERS))
+    return not any(len(cell.split()) > 3 for cell in head[at]) and len(head) > at + 1
+
+
+def _from_rows(path: Path, rows: Sequence[Row]) -> list[str]:
+    for row in rows:
+        if DAMAGED in row:
+            raise TesseraError("{}: {}. Mend or remove it.".format(*row[DAMAGED]))
+    fields = fields_of(rows[:SAMPLE_ROWS])
+    try:
+        chosen = caption_fields(path, fields, SourceOptions())
+    except Undecided as error:
+        raise TesseraError(f"{str(error).partition(' Set filter')[0]} Name it `caption`.") from None
+    chosen = chosen or [name for name in fields if plain(name) == "prompts"]
+    if rows and not chosen:
+        raise TesseraError(
+            f"{path}: cannot tell which of {listed(list(fields))} holds the captions. "
+            "Name it `caption`."
+        )
+    return list(_captions(rows, chosen))
+
+
+def _captions(rows: Sequence[Row], fields: list[str]) -> Iterator[str]:
+    return (text for row in rows for name in fields for text in captions_in(cell_of(row, name)))
+
+
+class _Nowhere:
+    """A table of prompts has no images to look for."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def share(self, names: Sequence[str], thorough: bool = True) -> float:
+        return 0

@@ -1,0 +1,118 @@
+"""Images to score. They need no captions, and a grid of the others is not one of them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from pipeline.core.errors import TesseraError, warn
+from pipeline.sources.base import InFile, Item, Source
+from pipeline.sources.decode import BadImage
+from pipeline.sources.detect import open_source
+
+_SHEET = r"grids?|contact.?sheets?|sheet|montage|collage|mosaic|overview|preview"
+_IS_CALLED_A_SHEET = re.compile(rf"(samples?.|all.)?({_SHEET})[\W_\d]*", re.I)
+_MENTIONS_A_SHEET = re.compile(rf"(?<![a-z])({_SHEET})(?![a-z])", re.I)
+USUAL_SHARE = 0.5
+WIDEST_GAP, COMPARED, THUMBNAIL, ALIKE = 16, 256, 8, 6
+
+
+def open_samples(source: str, key: str) -> Source:
+    """`key` is the parameter or argument that gave the source."""
+    try:
+        return Samples(source, open_source(source, needs_captions=False))
+    except TesseraError as error:
+        raise TesseraError(f"{key}: {error}") from None
+
+
+class Samples(Source):
+    def __init__(self, name: str, source: Source) -> None:
+        self._name, self._source, self.kind = name, source, source.kind
+
+    def __iter__(self) -> Iterator[Item]:
+        sheets = self._sheets
+        return (item for item in self._source if _path(item) not in sheets)
+
+    def files(self) -> Iterator[str]:
+        return self._source.files()
+
+    @cached_property
+    def _sheets(self) -> set[str]:
+        if "folder" not in self.kind:
+            return set()
+        sizes = {path: size for path in map(_path, self._source) if (size := _size(path))}
+        plain = Counter(size for path, size in sizes.items() if not _is_called_a_sheet(path))
+        if not plain:
+            return set()
+        ((usual, count),) = plain.most_common(1)
+        are_alike = count > USUAL_SHARE * plain.total()
+        samples = [path for path, size in sizes.items() if size == usual]
+        sheets = {
+            path
+            for path, size in sizes.items()
+            if size not in plain
+            and _is_called_a_sheet(path)
+            or (are_alike and size != usual and _is_a_sheet(path, size, usual, samples))
+        }
+        if sheets:
+            more = f" and {len(sheets) - 1:,} more" if len(sheets) > 1 else ""
+            warn(f"left out {min(sheets)}{more}: a grid of images is no sample.")
+        return sheets
+
+
+def _path(item: Item) -> str:
+    return item.content.path if isinstance(item.content, InFile) else ""
+
+
+def _size(path: str) -> tuple[int, int] | None:
+    try:
+        return Item("", [], InFile(path)).picture().size
+    except BadImage:
+        return None
+
+
+def _is_called_a_sheet(path: str) -> bool:
+    return _IS_CALLED_A_SHEET.fullmatch(Path(path).stem) is not None
+
+
+def _is_a_sheet(
+    path: str, size: tuple[int, int], cell: tuple[int, int], samples: Iterable[str]
+) -> bool:
+    """By its name if it is large enough, or because its first cell is one of the samples."""
+    columns, rows = size[0] // cell[0], size[1] // cell[1]
+    if columns * rows < 2:
+        return False
+    if _MENTIONS_A_SHEET.search(Path(path).stem):
+        return True
+    gaps = [
+        (gap, gap) if border else (0, 0)
+        for border in (0, 1)
+        for gap in range(WIDEST_GAP + 1)
+        if size
+        == tuple(
+            n * (side + gap) + (gap if border else -gap)
+            for n, side in zip((columns, rows), cell, strict=True)
+        )
+    ]
+    if not gaps:
+        return False
+    (left, top), near = gaps[0], [s for s in samples if s.startswith(str(Path(path).parent))]
+    try:
+        first = _thumbnail(_image(path).crop((left, top, left + cell[0], top + cell[1])))
+        others = (_thumbnail(_image(sample)) for sample in islice(near or samples, COMPARED))
+        return any(np.abs(first - other).mean() < ALIKE for other in others)
+    except BadImage:
+        return False
+
+
+def _image(path: str) -> Image.Image:
+    return Item(path, [], InFile(path)).image()
+
+
+def _thumbnail(image: Image.Image) -> np.ndarray:
+    return np.asarray(image.resize((THUMBNAIL, THUMBNAIL), Image.Resampling.BOX), np.float32)

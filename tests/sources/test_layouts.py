@@ -1,0 +1,153 @@
+import json
+import re
+
+import pytest
+
+from pipeline.core.errors import TesseraError
+from pipeline.sources import json_stream
+from pipeline.sources.detect import open_source
+from pipeline.sources.prompts import read_prompts
+from tests.commands import refusal, tessera
+from tests.projects import make_project
+from tests.sources.files import pairs, photo, write
+from tests.sources.layouts import (
+    ALIKE,
+    ONE_EACH,
+    PHOTOS,
+    PLAIN,
+    PUBLIC,
+    REPORTED,
+    TEXTS,
+    UNDECIDED,
+    rows,
+    texts,
+)
+
+LAYOUTS = PUBLIC | REPORTED | ALIKE
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    (tmp_path / "set").mkdir()
+    monkeypatch.chdir(tmp_path / "set")
+    return tmp_path / "set"
+
+
+def verdicts(capsys, source):
+    tessera("check", "--json", source)
+    found = map(json.loads, capsys.readouterr().out.splitlines())
+    return [(row["image"], row["verdict"]) for row in found]
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_each_layout_gives_its_pairs_by_file_and_by_folder(root, name, monkeypatch):
+    layout = LAYOUTS[name]
+    write(root, layout.files)
+    assert pairs(root / layout.source, **layout.options) == layout.pairs
+    # As if every JSON value were too large to hold.
+    monkeypatch.setattr(json_stream, "SMALL_VALUE", 1)
+    monkeypatch.setattr(json_stream, "CHUNK", 1)
+    assert pairs(root, **layout.options) == layout.pairs
+    assert all(item.image().size for item in open_source(str(root), **layout.options))
+
+
+@pytest.mark.parametrize("name", UNDECIDED)
+def test_a_tie_stops_and_names_both_choices_and_the_key(root, name):
+    layout, key, other, right = UNDECIDED[name]
+    source = write(root, layout.files) / layout.source
+    assert re.search(rf"{other}.*{right}.*filter_pairs\.{key}", refusal("check", source))
+    assert pairs(source, **{key: right}) == ONE_EACH
+
+
+def test_check_says_which_fields_it_chose(root, capsys):
+    tessera("check", write(root, REPORTED["TextCaps"].files))
+    assert "images from 'image_path', captions from 'caption_str'" in capsys.readouterr().out
+
+
+def test_every_row_ends_in_a_verdict(root, capsys):
+    table = "image_name| comment_number| comment\n0.jpg| 0| a dog , by day .\n0.jpg| 1|\n"
+    table += "1.jpg| 0  a bus on a wet street .\n1| 1| a red bus\n2| 0|\n9| 0| a cat\n"
+    assert verdicts(capsys, write(root, PLAIN | {"results.csv": table}) / "results.csv") == [
+        ("0.jpg", "kept"),
+        ("0.jpg", "no_caption"),
+        ("results.csv, row 4", "unreadable"),
+        ("1", "kept"),
+        ("2", "no_caption"),
+        ("9", "missing_image"),
+    ]
+
+
+def test_a_first_row_whose_image_is_missing_is_no_header(root, capsys):
+    write(root, PLAIN | {"t.tsv": "7\ta lost cat\n" + rows("", lambda n, a, b: f"{n}\t{a}")})
+    assert [verdict for _, verdict in verdicts(capsys, "t.tsv")] == ["missing_image"] + ["kept"] * 3
+
+
+def test_later_rows_may_lie_in_other_folders_but_namesakes_are_not_taken(root, capsys):
+    files = {f"{'cats' if n < 70 else 'dogs'}/{n}.jpg": PHOTOS[0] for n in range(72)}
+    files["t.csv"] = "".join(f"{n}.jpg,a small pet\n" for n in range(72))
+    assert {verdict for _, verdict in verdicts(capsys, write(root, files) / "t.csv")} == {"kept"}
+    write(root, {"dogs/3.jpg": PHOTOS[1]})
+    assert verdicts(capsys, "t.csv")[-1] == ("71.jpg", "missing_image")
+
+
+def test_a_caption_whose_image_is_lost_takes_none_from_another_split(root, capsys):
+    files = {"train/images/0.jpg": PHOTOS[0], "val/images/1.jpg": PHOTOS[1]}
+    write(root, files | texts("train/text/{}.txt", TEXTS[:2]))
+    assert [v for _, v in verdicts(capsys, root)] == ["kept", "missing_image", "no_caption"]
+
+
+def test_files_of_boxes_are_no_captions(root, capsys):
+    write(root, {"images/0.jpg": PHOTOS[0], "labels/0.txt": "3 0.5 0.5 0.1 0.1"})
+    assert verdicts(capsys, root)[0] == ("images/0.jpg", "no_caption")
+
+
+def test_paragraphs_are_pointed_out_and_a_key_joins_them(root, tmp_path, capsys, monkeypatch):
+    write(root, {"a.jpg": photo(), "a.txt": "A dog lies here.\n\n**Light:**\n- From the left.\n"})
+    tessera("check", root)
+    assert re.search("look like paragraphs.*filter_pairs.caption_per", capsys.readouterr().out)
+    monkeypatch.chdir(make_project(tmp_path / "project", {"filter_pairs.caption_per": "file"}))
+    assert verdicts(capsys, root) == [("a.jpg", "kept")]
+
+
+def test_advice_to_download_fits_the_input(root):
+    row = "{0},Pic_{0}.png,https://a.example/x{0}.png,{1}".format
+    write(root, {"commons.csv": rows("id,title,url,caption\n", lambda n, a, b: row(n, a))})
+    assert "--url_col url --caption_col caption" in refusal("check", "commons.csv")
+    write(root, texts("got/Pic_{}.png", PHOTOS))
+    assert pairs("commons.csv") == ONE_EACH
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("t.csv", 'image,caption\n0.jpg,"{}"\n1.jpg,a bus\n'), ("t.txt", "0.jpg {}\n1.jpg a bus\n")]
+    + [("t.jsonl", '{"file": "0.jpg", "p": "{}"}\n{"file": "1.jpg", "p": "a bus"}\n')],
+)
+def test_an_enormous_cell_is_refused_and_the_other_rows_are_read(root, capsys, name, form):
+    write(root, PLAIN | {name: form.replace("{}", "a dog, " * 200_000)})
+    assert verdicts(capsys, name) == [("0.jpg", "too_large"), ("1.jpg", "kept")]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("p.tsv", "Prompt\tCategory\tNote\nred heart, big\tShapes\t\nblue circle\tShapes\t\n"),
+        ("p.csv", 'id,idea\n1,"red heart, big"\n2,blue circle\n'),
+        ("p.csv", 'prompt\n"red heart, big"\nblue circle\n'),
+        ("p.csv", "red heart, big\nblue circle\n"),
+        ("p.txt", "red heart, big\n\nblue circle"),
+        ("p.jsonl", '{"tag": "a b", "prompt": "red heart, big"}\n{"prompt": "blue circle"}'),
+        ("p.json", '["red heart, big", "blue circle"]'),
+        ("p.json", '{"name": "mine", "prompts": ["red heart, big", "blue circle"]}'),
+        ("p.json", json.dumps({"images": [{"id": 1, "file_name": "a.jpg"}], "annotations": [
+            {"image_id": 1, "caption": c} for c in ("red heart, big", "blue circle")]})),
+    ],
+)  # fmt: skip
+def test_prompts_come_from_tables_and_from_lines(root, name, content):
+    assert read_prompts(write(root, {name: content}) / name) == ["red heart, big", "blue circle"]
+
+
+def test_a_text_file_of_prompts_is_never_a_table_and_a_tie_stops(root):
+    write(root, dict.fromkeys(["p.txt", "p.csv"], "one,two\na red bus,a blue car\n"))
+    assert read_prompts(root / "p.txt") == ["one,two", "a red bus,a blue car"]
+    with pytest.raises(TesseraError, match="'one', 'two'.*Name it `caption`"):
+        read_prompts(root / "p.csv")
