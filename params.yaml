@@ -42,6 +42,7 @@ filter_pairs:
   max_images: null  # read only this many of each source, evenly spread; null reads all
   image_column: null  # a table's column of paths or image bytes; null finds the usual names
   caption_column: null  # the field that holds the captions, such as regions.phrase; null finds it
+  caption_per: line  # of a text file beside an image; or file, where each is one caption
   image_root: null  # the folder that a table's paths start from; null looks around the table
   encoding: null  # of text that is not Unicode; null accepts Windows-1252 where it is plausible
   cub_classes: all  # of CUB-200: all, train or test
