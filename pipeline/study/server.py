@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from flask import Flask, redirect, render_template, request, url_for
@@ -16,12 +16,24 @@ from pipeline.study.screening import counted_answers
 # A task on someone's screen is kept for them this long. A later answer is still stored.
 RESERVED_SECONDS = 600
 LONGEST_NAME = 100
+ID_PARAMETERS = ("prolific_pid", "rater")
 
 
-def next_task(study: Study, answers: Answers, rater: str, now: float) -> tuple[Task | None, int]:
+def _rater_in(query: Mapping[str, str]) -> str:
+    """Prolific puts the participant's id in place of `{{%PROLIFIC_PID%}}`. Left in, it is no id."""
+    given = {name.lower(): value for name, value in query.items() if "{{" not in value}
+    typed = next((given[name] for name in ID_PARAMETERS if name in given), "")
+    return rater_name(typed)[:LONGEST_NAME].strip()
+
+
+def next_task(
+    study: Study, answers: Answers, rater: str, now: float, quota: int | None = None
+) -> tuple[Task | None, int]:
     """The task that `rater` should see, if any needs them, and how many they have answered."""
     given = answers.all()
     done = {answer.task for answer in given if answer.rater == rater}
+    if quota is not None and len(done) >= quota:
+        return None, len(done)
     reserved = [pair for pair, shown in answers.shown().items() if now - shown < RESERVED_SECONDS]
     for task in study.tasks:
         if (task.id, rater) in reserved:
@@ -37,25 +49,34 @@ def next_task(study: Study, answers: Answers, rater: str, now: float) -> tuple[T
     return task, len(done)
 
 
-def create_app(folder: Path, clock: Callable[[], float] = time.time) -> Flask:
+def create_app(
+    folder: Path,
+    clock: Callable[[], float] = time.time,
+    quota: int | None = None,
+    completion_url: str | None = None,
+) -> Flask:
+    """`quota` is the most tasks that one rater gets. After their last they see `completion_url`."""
     study = load_study(folder)
     with open_answers(folder):  # a folder that cannot hold answers fails now, not on a rater
         pass
+    is_paid = completion_url is not None
     app = Flask(__name__, static_folder=folder.resolve() / "images", static_url_path="/images")
     app.config["MAX_CONTENT_LENGTH"] = 10_000
 
     @app.get("/")
     def show() -> ResponseReturnValue:
-        rater = rater_name(request.args.get("rater", ""))[:LONGEST_NAME].strip()
+        rater = _rater_in(request.args)
         if not rater:
-            return render_template("page.html", longest_name=LONGEST_NAME)
+            return render_template("page.html", longest_name=LONGEST_NAME, is_paid=is_paid)
         with open_answers(folder) as answers:
-            task, answered = next_task(study, answers, rater, clock())
-        values: dict[str, object] = {"rater": rater, "answered": answered}
+            task, answered = next_task(study, answers, rater, clock(), quota)
+        values: dict[str, object] = {"rater": rater, "answered": answered, "quota": quota}
+        if answered and not task:
+            values["completion_url"] = completion_url
         if task:
             urls = {side: url_for("static", filename=task.image(side)) for side in SIDES}
             values |= {"task": task.id, "caption": task.caption, "urls": urls}
-        page = render_template("page.html", questions=QUESTIONS, **values)
+        page = render_template("page.html", questions=QUESTIONS, is_paid=is_paid, **values)
         return page, {"Cache-Control": "no-store"}
 
     @app.post("/")
@@ -64,7 +85,9 @@ def create_app(folder: Path, clock: Callable[[], float] = time.time) -> Flask:
         realistic, matching = (request.form.get(question, "") for question in QUESTIONS)
         if realistic in SIDES and matching in SIDES:
             with open_answers(folder) as answers:
-                if (shown := answers.shown().get((task, rater))) is not None:
+                shown = answers.shown().get((task, rater))
+                has_room = quota is None or sum(a.rater == rater for a in answers.all()) < quota
+                if shown is not None and has_room:
                     answers.add(Answer(task, rater, realistic, matching, clock() - shown))
         return redirect(url_for("show", rater=rater), 303)
 

@@ -3,6 +3,7 @@
 import argparse
 import json
 import logging
+import math
 import shlex
 from contextlib import suppress
 from pathlib import Path
@@ -46,6 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = action("serve", "collect answers on a local page").add_argument
     add("--host", default="127.0.0.1", help="the address to listen on")
     add("--port", type=int, default=8000, help="0 takes a free one")
+    add("--quota", type=int, metavar="N", help="the most tasks that one rater gets")
+    add("--completion-url", metavar="URL", help="Prolific's, shown after a rater's last task")
 
     add = action("export", "write the open tasks as a Mechanical Turk batch").add_argument
     unset = argparse.SUPPRESS
@@ -103,13 +106,30 @@ def _serve(study: Study, arguments: argparse.Namespace) -> None:
 
     from pipeline.study.server import create_app
 
+    quota, link = arguments.quota, arguments.completion_url
+    if quota is not None and quota < 1:
+        raise TesseraError(f"--quota must be 1 or more, not {quota}.")
+    if link is not None and not link.lower().startswith(("https://", "http://")):
+        raise TesseraError(
+            "--completion-url takes the whole address, such as "
+            "https://app.prolific.com/submissions/complete?cc=CODE"
+        )
     check_port(arguments.host, arguments.port)
+    app = create_app(arguments.folder, quota=quota, completion_url=link)
     logging.getLogger("werkzeug").setLevel(logging.WARNING)
-    server = make_server(arguments.host, arguments.port, create_app(arguments.folder), True)
+    server = make_server(arguments.host, arguments.port, app, True)
     host = f"[{arguments.host}]" if ":" in arguments.host else arguments.host
     print(
         f"{len(study.tasks)} tasks are at http://{host}:{server.port}/ (Ctrl-C stops)", flush=True
     )
+    if link:
+        each = min(quota or len(study.tasks), len(study.tasks))
+        places = math.ceil(len(study.tasks) * study.raters / each)
+        print(
+            "On Prolific, give this page's public address followed by "
+            f"?PROLIFIC_PID={{{{%PROLIFIC_PID%}}}} and at least {places} places.",
+            flush=True,
+        )
     with suppress(KeyboardInterrupt):
         server.serve_forever()
 
@@ -117,6 +137,7 @@ def _serve(study: Study, arguments: argparse.Namespace) -> None:
 def _export(study: Study, arguments: argparse.Namespace) -> None:
     from pipeline.study.turk import export_tasks
 
+    warn("Mechanical Turk closed on 30 September 2026. `tessera study serve` works with Prolific.")
     out = arguments.out
     lacking = export_tasks(study, arguments.folder, out, arguments.image_url)
     print(f"Wrote {len(lacking)} tasks. Next:")

@@ -12,9 +12,9 @@ from tests.study.conftest import other, red_side
 class Room:
     """The page, with a clock that the test moves."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, **options):
         self.folder, self.time = folder, 0.0
-        self.app = create_app(folder, lambda: self.time)
+        self.app = create_app(folder, lambda: self.time, **options)
 
     def task_for(self, rater):
         page = self.app.test_client().get("/", query_string={"rater": rater}).text
@@ -41,6 +41,24 @@ def test_raters_at_once_give_each_task_exactly_five_different_raters(create):
         list(pool.map(room.work, [f"rater {n}" for n in range(8)]))
     assert list(Counter(answer.task for answer in room.answers()).values()) == [5] * 6
     assert len({(answer.task, answer.rater) for answer in room.answers()}) == 30
+
+
+def test_a_prolific_participant_does_a_quota_and_then_gets_the_link(create):
+    link = "https://app.prolific.com/submissions/complete?cc=C0DE"
+    room = Room(create(3, "--raters", 1), quota=2, completion_url=link)
+
+    def visit(participant):
+        query = {"PROLIFIC_PID": participant, "STUDY_ID": "s", "SESSION_ID": "t"}
+        return room.app.test_client().get("/", query_string=query).text
+
+    assert "Your Prolific ID" in visit("{{%PROLIFIC_PID%}}")
+    for participant, tasks in ("5f1a", 2), ("60b2", 1):  # the second finds only one left
+        for _ in range(tasks):
+            assert link not in (page := visit(participant))
+            room.answer(participant, re.search(r'name="task" value="(\w+)"', page)[1])
+        assert f'href="{link}"' in visit(participant)
+    assert [answer.rater for answer in room.answers()] == ["5f1a", "5f1a", "60b2"]
+    assert link not in visit("late") and "return your submission" in visit("late")
 
 
 def test_a_name_typed_another_way_is_the_same_rater(create):
