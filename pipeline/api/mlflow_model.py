@@ -13,6 +13,7 @@ from pipeline.api.writer import ENTRIES
 from pipeline.core import files
 from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import is_disk_full
+from pipeline.core.weights import read_description
 from pipeline.tracking.store import connect, failure
 
 PACKAGE = Path(__file__).parent.parent
@@ -43,6 +44,8 @@ def _log(folder: Path, defaults: Settings, staging: Path) -> str:
         Schema([ColSpec(kind, name) for name, kind in columns.items()]),
         ParamSchema(settings),
     )
+    tokenizer = read_description(folder / "dvae", "dvae").get("pretrained") or {}
+    needed = [*REQUIREMENTS, *["diffusers"] * (tokenizer.get("family") == "diffusers")]
     # Given an example, MLflow would draw all of its candidates just to check the signature.
     warnings.filterwarnings("ignore", ".*An input example was not provided")
     logged = mlflow.pyfunc.log_model(
@@ -51,7 +54,7 @@ def _log(folder: Path, defaults: Settings, staging: Path) -> str:
         artifacts={"model": str(staging / "model")},
         code_paths=[str(code)],
         signature=signature,
-        pip_requirements=[f"{n}=={metadata.version(n).partition('+')[0]}" for n in REQUIREMENTS],
+        pip_requirements=[f"{n}=={metadata.version(n).partition('+')[0]}" for n in needed],
     )
     return str(logged.model_uri)
 

@@ -14,12 +14,10 @@ from pipeline.sources.index import ImageIndex, parts_of
 from pipeline.sources.paths import anchored, is_image_file, is_url, subfolders, walk
 from pipeline.sources.resolve import PathResolver
 
-_IMAGE_FOLDER = re.compile(
-    r"(^|[_ -])(image|img|photo|pic|picture|jpe?g|png)s?\d*$|^(flick.*|data|(train|val|test)\d*)$",
-    re.I,
-)
+_IMAGE_FOLDER = re.compile(r"(^|[_ -])(image|img|photo|pic|picture|jpe?g|png)s?\d*$", re.I)
+_SET_FOLDER = re.compile(r"flick.*|data|(train|val|test)\d*", re.I)
 MAX_CANDIDATES = 200
-_TABLE_FOLDER = re.compile(r"annotation|label|caption|meta", re.I)
+_TABLE_FOLDER = re.compile(r"(annotation|label|caption|text|meta|metadata)s?", re.I)
 
 
 class Locator(Protocol):
@@ -63,7 +61,8 @@ class LocalSearch:
     @cached_property
     def index(self) -> ImageIndex:
         """Made only when a path does not lead to its image."""
-        trees = [self._root] if self._root else [self.table.parent, *_siblings(self.table)]
+        near = [self.table.parent, *_siblings(self.table, by_id=True)]
+        trees = [self._root] if self._root else near
         return ImageIndex(chain.from_iterable(map(walk, trees)))
 
     def any_image(self) -> str | None:
@@ -176,14 +175,21 @@ def _is_named(table: Path, folder: Path) -> bool:
     return re.search(rf"(^|[_.-]){re.escape(folder.name)}[_.-]", table.name, re.I) is not None
 
 
-def _siblings(table: Path) -> list[Path]:
-    """The folders beside the table's own that may hold its images."""
-    any_will_do = _TABLE_FOLDER.match(table.parent.absolute().name)
+def _siblings(table: Path, by_id: bool = False) -> list[Path]:
+    """The folders beside the table's own that may hold its images.
+
+    An id such as 7 fits an image in any set, so for ids a folder that may be another set is out.
+    """
+    any_will_do = _TABLE_FOLDER.fullmatch(table.parent.absolute().name)
+
+    def may_hold_them(folder: Path) -> bool:
+        is_a_set = not by_id and _SET_FOLDER.fullmatch(folder.name)
+        return bool(is_a_set or _is_named(table, folder) or _IMAGE_FOLDER.search(folder.name))
+
     return [
         folder
         for folder in subfolders(_parent(table))
-        if (any_will_do or _is_named(table, folder) or _IMAGE_FOLDER.search(folder.name))
-        and not folder.samefile(table.parent)
+        if ((any_will_do and by_id) or may_hold_them(folder)) and not folder.samefile(table.parent)
     ][:MAX_CANDIDATES]
 
 

@@ -229,12 +229,13 @@ def _cell(result: dict[str, Any], name: str, radius: str) -> str:
 
 
 def _table(result: dict[str, Any]) -> str:
+    import pandas as pd
+
     counts, names = result["images"], [name for name in COLUMNS if result[name]]
     against = f"{counts['reference']:,}" if counts["reference"] else "the given statistics"
     lines = [f"{counts['generated']:,} images against {against}, by {result['features']}"]
-    rows = [["blur", *names], *([r, *(_cell(result, n, r) for n in names)] for r in result["fid"])]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines += ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    rows = [{"blur": r} | {name: _cell(result, name, r) for name in names} for r in result["fid"]]
+    lines.append(pd.DataFrame(rows).to_string(index=False))
     if result.get("clip_score") is not None:
         lines.append(f"CLIP score ({result['clip']}): {result['clip_score']:.4g}")
     for key, kind in ("overlap", "reference"), ("copies", "generated"):

@@ -112,6 +112,7 @@ def test_paragraphs_are_pointed_out_and_a_key_joins_them(root, tmp_path, capsys,
 def test_advice_to_download_fits_the_input(root):
     row = "{0},Pic_{0}.png,https://a.example/x{0}.png,{1}".format
     write(root, {"commons.csv": rows("id,title,url,caption\n", lambda n, a, b: row(n, a))})
+    write(root.parent / "flickr8k", PLAIN)  # another set, whose names the ids happen to fit
     assert "--url_col url --caption_col caption" in refusal("check", "commons.csv")
     write(root, texts("got/Pic_{}.png", PHOTOS))
     assert pairs("commons.csv") == ONE_EACH

@@ -9,11 +9,17 @@ import pyarrow.parquet as pq
 import pytest
 import webdataset
 
+from pipeline.config.filter_pairs import FilterPairsParams
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import files_under
+from pipeline.core.world import World
 from pipeline.data.shards import SPLITS, Split, read_description
 from pipeline.filtering import workers as filtering
+from pipeline.filtering.filters import Filters
+from pipeline.filtering.planning import plan_shards
+from pipeline.filtering.scratch import Scratch
 from pipeline.sources.decode import decode_image
+from pipeline.sources.detect import open_source
 from tests.projects import REPO, edit_params, make_project, run_stage
 from tests.sources.files import RED_FOR_BLUE, encoded, photo, photo_folder, picture, tar_of, write
 
@@ -166,6 +172,19 @@ def test_the_output_does_not_depend_on_the_ranks(unbroken, photos, tmp_path):
     edit_params(project(tmp_path, photos), {"distributed.processes_per_machine": 2})
     assert python(tmp_path, "-m", "stages.filter_pairs").returncode == 0
     assert output_of(tmp_path) == output_of(unbroken)
+
+
+def test_a_rank_reads_only_its_own_shards_of_a_table(photos, tmp_path, monkeypatch):
+    rows = "".join(f"{photos}/{n:03d}.jpg,a small boat\n" for n in range(70))
+    table = open_source(str(write(tmp_path, {"t.csv": rows}) / "t.csv"))
+    filters, scratch = Filters(FilterPairsParams(shard_size=16), 16), Scratch(tmp_path, "t.csv")
+    plan_shards([table], filters, World(), scratch)
+    for path in tmp_path / "t.csv", *(tmp_path / "parts" / name for name in "024"):
+        path.unlink()
+    monkeypatch.setattr(World, "gather", lambda self, value: [value] * 2)
+    second = World(rank=1, machines=2)
+    filtering.filter_shards(plan_shards([], filters, second, scratch), filters, second, scratch)
+    assert [number for number, _ in filtering.finished_shards(tmp_path)] == [1, 3]
 
 
 def test_a_killed_run_goes_on_from_its_finished_shards(unbroken, photos, tmp_path, monkeypatch):

@@ -125,7 +125,6 @@ def test_a_deleted_experiment_stays_deleted_with_its_runs(proxy, tmp_path, monke
     assert store.client.get_experiment(store.experiment_id).lifecycle_stage == "deleted"
 
 
-@pytest.mark.xfail(reason="the run name and identity.json")
 def test_credentials_in_a_source_reach_no_run(toy):
     edit_params(toy, {"data": {"source": "https://me:secret@a.example/a.tar?token=secret"}})
     with pytest.raises(TesseraError), stage_in(toy, "filter_pairs") as stage:
