@@ -88,6 +88,7 @@ def set_limit(minutes: int) -> Callable[[Project], object]:
 # Each with the options of its job, and whether the job must come back by itself.
 STOPS: dict[str, tuple[Callable[[Project], object], list[str], bool]] = {
     "scancel": (lambda p: command("scancel", p.job), [], False),
+    "scancel_batch": (lambda p: command("scancel", "--batch", "--signal=TERM", p.job), [], False),
     "time_limit_unwarned": (set_limit(1), ["--signal=B:CONT"], False),
     "preemption": (preempt, [], True),
     "requeue": (lambda p: command("scontrol", "requeue", p.job), [], True),

@@ -96,6 +96,8 @@ def torchrun(ranks: int, timeout_minutes: float, arguments: Sequence[str]) -> No
         except (RendezvousError, DistError):
             if stop.made:
                 raise KeyboardInterrupt from None
+            if watchdog.fault:
+                raise TesseraError(f"{watchdog.fault} {GO_ON}") from None
             raise TesseraError(
                 "this machine cannot reach the job's first one. Unless that failed above, "
                 f"check MASTER_ADDR and MASTER_PORT. {GO_ON}"

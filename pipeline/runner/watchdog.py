@@ -6,14 +6,16 @@ it sees with the other machines through torchrun's store.
 """
 
 import json
+import os
 import socket
+import sys
 import threading
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import timedelta
 from pathlib import Path
-from typing import Any, NamedTuple
+from queue import SimpleQueue
+from typing import NamedTuple
 
 import psutil
 
@@ -22,6 +24,7 @@ from pipeline.runner.heartbeat import Pulse
 
 # A rank that sleeps, as on a slow server, looks like one that hangs: it gets at least this long.
 LEAST_IDLE_SECONDS = 600
+EXIT_SECONDS = 10
 NAMED = 4
 
 
@@ -59,6 +62,8 @@ class Diagnosis:
             lasted = f"for {seconds:.0f} s (distributed.timeout_minutes)"
             if kind == "suspended":
                 return f"rank {number} on {hosts[number]} has been suspended {lasted}."
+            if kind == "silent" and len(silent) == len(beats) - 1 > 1:
+                return f"the first machine, through which all talk, has not answered {lasted}."
             if kind == "silent":
                 return f"{self._ranks_of(number, beats[number].host)} not answered {lasted}."
             stall = f"no rank has worked {lasted}. {_idle_ranks(beats)}"
@@ -114,26 +119,24 @@ class Watchdog(threading.Thread):
         with suppress(psutil.Error):  # a rank has ended, which torchrun sees for itself
             fault = self._watch(pulses)
             if fault and local_ranks():
-                self.fault = fault
-                for process in ranks.values():
-                    with suppress(psutil.Error):
-                        process.kill()
+                self._end_job(fault)
+
+    def _end_job(self, fault: str) -> None:
+        self.fault = fault
+        for process in local_ranks().values():
+            with suppress(psutil.Error):
+                process.kill()
+        if not self.finished.wait(EXIT_SECONDS):  # torchrun itself waits for a frozen machine
+            print(f"error: {fault}", file=sys.stderr, flush=True)
+            os._exit(1)
 
     def _watch(self, pulses: Sequence[Pulse]) -> str | None:
-        from torch.distributed import DistError
-
         diagnosis, count = Diagnosis(self._timeout, self._interval, self._ranks), 0
-        environment = pulses[0].process.environ()
-        try:
-            board = _Board(environment, self._timeout)
-            while not self.finished.wait(self._interval):
-                count += 1
-                if fault := diagnosis.fault(board.exchange(self._beat(count, pulses))):
-                    return fault
-        except DistError:
-            # The store also closes when the job ends in good order.
-            if not self.finished.wait(self._timeout):
-                return f"the first machine, {environment['MASTER_ADDR']}, does not answer."
+        board = _Board(pulses[0].process.environ())
+        while not self.finished.wait(self._interval):
+            count += 1
+            if fault := diagnosis.fault(board.exchange(self._beat(count, pulses))):
+                return fault
         return None
 
     def _beat(self, count: int, pulses: Sequence[Pulse]) -> Beat:
@@ -147,22 +150,33 @@ class Watchdog(threading.Thread):
 
 
 class _Board:
-    """Every machine's latest beat, in the store at which the ranks met."""
+    """Every machine's latest beat, in the store at which the ranks met.
 
-    def __init__(self, environment: dict[str, str], timeout: float) -> None:
-        from torch.distributed import TCPStore
+    A call to a frozen store never returns, whatever its timeout, so a thread makes the calls.
+    """
 
-        self._keys = [f"heartbeat/{m}" for m in range(int(environment["GROUP_WORLD_SIZE"]))]
-        self._own = self._keys[int(environment["GROUP_RANK"])]
-        self._store: Any = None
-        if len(self._keys) > 1:
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._own = int(environment["GROUP_RANK"])
+        self._beats = [Beat()] * int(environment["GROUP_WORLD_SIZE"])
+        self._outgoing: SimpleQueue[Beat] = SimpleQueue()
+        if len(self._beats) > 1:
             address = environment["MASTER_ADDR"], int(environment["MASTER_PORT"])
-            self._store = TCPStore(*address, timeout=timedelta(seconds=timeout))
-            for key in self._keys:  # reading would wait for a machine that has yet to write
-                self._store.compare_set(key, "", json.dumps(Beat()))
+            threading.Thread(target=self._relay, args=address, daemon=True).start()
 
     def exchange(self, own: Beat) -> list[Beat]:
-        if self._store is None:
-            return [own]
-        self._store.set(self._own, json.dumps(own))
-        return [Beat(*json.loads(value)) for value in self._store.multi_get(self._keys)]
+        """The others' beats are those that the thread fetched last."""
+        if len(self._beats) > 1:
+            self._outgoing.put(own)
+        return [own if machine == self._own else beat for machine, beat in enumerate(self._beats)]
+
+    def _relay(self, host: str, port: int) -> None:
+        from torch.distributed import DistError, TCPStore
+
+        keys = [f"heartbeat/{machine}" for machine in range(len(self._beats))]
+        with suppress(DistError):  # then all the others fall silent
+            store = TCPStore(host, port)
+            for key in keys:  # reading would wait for a machine that has yet to write
+                store.compare_set(key, "", json.dumps(Beat()))
+            while True:
+                store.set(keys[self._own], json.dumps(self._outgoing.get()))
+                self._beats = [Beat(*json.loads(value)) for value in store.multi_get(keys)]
