@@ -44,6 +44,7 @@ def _configuration(folder: Path, tracking: str) -> str:
         "SlurmdPidFile": folder / "slurmd-%n.pid",
         "ProctrackType": f"proctrack/{tracking}",
         "TaskPlugin": "task/none",
+        "MinJobAge": 3600,  # so that squeue still knows how a job ended
         "MpiDefault": "none",
         "PreemptType": "preempt/partition_prio",
         "PreemptMode": "REQUEUE",

@@ -26,6 +26,7 @@ from benchmarks.slurm_cluster import command, two_nodes, wait_until
 from pipeline.config.load import overlay, read_yaml
 
 PAGE = Path(__file__).parent.parent / "docs" / "cluster.md"
+ONE_NODE = ("train_clip", "rerank", "find_overlap", "reference_features", "evaluate")
 STAGE, NEVER = "train_prior", 10**7
 
 
@@ -132,11 +133,28 @@ def press_ctrl_c(project: Project) -> dict[str, object]:
     return {"state": "interrupted", "stopped_at": project.steps("checkpoint at step")[-1]}
 
 
+def run_chain(project: Project) -> list[str]:
+    """The rest of the pipeline, as the docs submit it: a job for each stage. Returns their ends."""
+    project.edit({"distributed": {"stage_machines": dict.fromkeys(ONE_NODE, 1)}})
+    command("bash", "-c", from_the_docs(r"```bash\n(after=\n.*?)```"), cwd=project.root)
+
+    def jobs() -> list[str]:
+        words = ["-h", "--states=all", "--name=tessera", "--sort=i", "-o", "%i %D %T"]
+        listed = [line.partition(" ") for line in command("squeue", *words).splitlines()]
+        return [rest for number, _, rest in listed if int(number) > int(project.job)]
+
+    wait_until(lambda: "COMPLETED" in jobs()[-1] or "FAILED" in str(jobs()), "the chain of jobs")
+    if "FAILED" in str(jobs()):
+        raise SystemExit(max(project.root.glob("slurm-*"), key=os.path.getmtime).read_text())
+    return jobs()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tracking", choices=["linuxproc", "pgid"], default="linuxproc")
     parser.add_argument("--stops", nargs="+", choices=list(STOPS), default=list(STOPS))
     parser.add_argument("--log", type=Path, help="where to keep what the jobs printed")
+    parser.add_argument("--chain", action="store_true", help="then run the rest; needs jq")
     arguments, results = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as folder:
         project = Project(Path(folder, "project"))
@@ -150,6 +168,8 @@ def main() -> None:
                 project.submit()
             wait_until(lambda: project.state() in ("COMPLETED", "FAILED"), "the last job")
             last = project.state()
+            if arguments.chain:
+                print("nodes and ends of the chain:", run_chain(project), file=sys.stderr)
         for result, step in zip(results.values(), project.steps("Resuming from step"), strict=True):
             result["resumed_at"] = step
         if arguments.log:
