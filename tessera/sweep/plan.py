@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ruamel.yaml import YAML, YAMLError
 
 from pipeline.config.load import parse_params, read_yaml
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.files import fingerprint
 from pipeline.evaluation.preflight import check_evaluation
@@ -31,7 +32,8 @@ Variant = dict[str, Any]
 
 
 def label(variant: Variant) -> str:
-    return ", ".join(f"{key}={one_line(value)}" for key, value in variant.items())
+    shown = without_credentials(variant)
+    return ", ".join(f"{key}={one_line(value)}" for key, value in shown.items())
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def plan_sweep(root: Path, words: Sequence[str], seeds: int, target: str | None)
     contents = [with_values(base, variant) for variant in variants]
     checked = [parse_params(c, label(v)) for c, v in zip(contents, variants, strict=True)]
     for (one, first), (other, second) in combinations(zip(variants, checked, strict=True), 2):
-        if first == second:
+        if first == second or label(one) == label(other):
             raise TesseraError(f"{label(one)} and {label(other)} are the same. Leave one out.")
     for variant, params in zip(variants, checked, strict=True):
         _check_files(params, variant)
@@ -87,7 +89,9 @@ def plan_sweep(root: Path, words: Sequence[str], seeds: int, target: str | None)
         for seed in range(checked[0].seed, checked[0].seed + seeds)
         for number, (variant, content) in enumerate(zip(variants, contents, strict=True), 1)
     ]
-    return Sweep(root, f"{keys}-{digest}", " ".join(words), variants, runs, target, stages)
+    listed = without_credentials(values).items()
+    title = " ".join(f"{key}={','.join(map(one_line, own))}" for key, own in listed)
+    return Sweep(root, f"{keys}-{digest}", title, variants, runs, target, stages)
 
 
 def parse_values(words: Sequence[str]) -> dict[str, list[Any]]:
@@ -102,8 +106,8 @@ def parse_values(words: Sequence[str]) -> dict[str, list[Any]]:
             listed = None
         if not (key := key.strip()) or not listed or not isinstance(listed, list):
             raise TesseraError(
-                f"`{word}` is not a key with its values. Write it as in {EXAMPLE}, without "
-                "spaces, and put a text with commas or brackets in quotes."
+                f"`{without_credentials(word)}` is not a key with its values. Write it as in "
+                f"{EXAMPLE}, without spaces, and put a text with commas or brackets in quotes."
             )
         if key == "seed":
             raise TesseraError("every value runs under several seeds already. Use --seeds N.")

@@ -115,7 +115,7 @@ def _keep(sweep: Sweep, run: Run, copy: ProjectCopy) -> Results:
     results = {stage: files.read_json(path) for stage, path in paths.items() if path.exists()}
     inputs = {path: _stamp(path) for path in copy.outside_inputs(sweep.stages)}
     copy.save_experiment(run)
-    content = {"params": run.variant, "seed": run.seed, "inputs": inputs, "results": results}
+    content = {"run": run.label, "inputs": inputs, "results": results}
     files.write_versioned(_record_path(sweep, run), KIND, VERSION, content)
     return results
 

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from scipy.special import stdtrit
 
+from pipeline.core.credentials import without_credentials
 from tessera.sweep.plan import Variant, label
 
 LEVEL = 0.95
@@ -41,16 +42,19 @@ def summarise(runs: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
 
 
 def json_rows(summary: pd.DataFrame, variants: Sequence[Variant]) -> list[dict[str, Any]]:
-    values = {label(variant): variant for variant in variants}
+    values = {label(variant): without_credentials(variant) for variant in variants}
     rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
     return [row | {"params": values[row["params"]]} for row in rows]
 
 
 def shown_metrics(summary: pd.DataFrame) -> list[str]:
-    """Those that the values changed, or all if they changed none."""
+    """Those that differ between the values, or that some value lacks. If there are none, all."""
     changed = (summary["difference"] != 0) | (summary["difference_high"] > 0)
+    changed |= summary.groupby("metric")["params"].transform("size") < summary["params"].nunique()
     metrics = summary["metric"].drop_duplicates()
-    return list(metrics[metrics.isin(summary.loc[changed, "metric"])] if changed.any() else metrics)
+    if changed.any():
+        metrics = metrics[metrics.isin(summary.loc[changed, "metric"])]
+    return list(metrics)
 
 
 def printed_table(summary: pd.DataFrame) -> str:

@@ -83,3 +83,10 @@ def test_a_key_that_the_stages_do_not_read_is_warned_of(project, capsys):
 def test_a_mistake_in_any_value_is_named_before_anything_runs(project, words, message):
     assert message in refusal("sweep", *words.split())
     assert not (project / "sweeps").exists()
+
+
+def test_a_urls_credentials_reach_no_name(project):
+    word = "sample.showcase=[a],['https://me:secret@example.invalid/a?token=secret']"
+    sweep = plan_sweep(project, [word], 1, None)
+    assert "secret" not in sweep.title + sweep.name + sweep.runs[1].label
+    assert "secret" in sweep.runs[1].params["sample"]["showcase"][0]

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from tessera.sweep.plan import label
-from tessera.sweep.summary import json_rows, printed_table, summarise
+from tessera.sweep.summary import json_rows, printed_table, shown_metrics, summarise
 
 VARIANTS = [{"a.b": 9}, {"a.b": None}]
 
@@ -55,3 +55,12 @@ def test_what_too_few_seeds_cannot_give_is_null():
     (row,) = json_rows(summary := summary_of({}, {0: 3.0, 1: 4.0}), VARIANTS)
     assert differences(row) == [None] * 3
     assert "3.5 (-2.8531 to 9.8531)  -" in printed_table(summary)
+
+
+def test_only_metrics_that_every_value_has_alike_are_left_out_of_the_table():
+    figures = {"a": {"same": 1, "other": 1, "own": 1}, "b": {"same": 1, "other": 2, "new": 1}}
+    rows = [(name, 0, *figure) for name, own in figures.items() for figure in own.items()]
+    summary = summarise(
+        pd.DataFrame(rows, columns=["params", "seed", "metric", "value"]), ["a", "b"]
+    )
+    assert shown_metrics(summary) == ["other", "own", "new"]
