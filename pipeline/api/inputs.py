@@ -9,7 +9,6 @@ from PIL import Image
 from pipeline.core.errors import TesseraError
 from pipeline.data.augment import centre_crop
 from pipeline.sources.decode import BadImage, decode_image
-from pipeline.sources.text import UnknownEncoding, caption_lines, decode_text
 
 ImageLike = Image.Image | str | os.PathLike[str]
 
@@ -42,17 +41,3 @@ def _as_file(image: Image.Image) -> bytes:
             image = image.convert("RGBA" if image.has_transparency_data else "RGB")
         image.save(buffer, "PNG", compress_level=0, exif=image.getexif())
     return buffer.getvalue()
-
-
-def read_caption_file(path: Path) -> list[str]:
-    """A caption a line; blank lines are skipped."""
-    try:
-        text = decode_text(path.read_bytes(), None)
-    except UnknownEncoding:
-        text = None
-    if text is None or "\0" in text:
-        raise TesseraError(f"{path} is not Unicode or Windows-1252 text. Save it as UTF-8.")
-    captions = caption_lines(text)
-    if not captions:
-        raise TesseraError(f"{path} holds no captions. Write one on each line.")
-    return captions

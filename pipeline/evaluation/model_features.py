@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pipeline.config.evaluate import REAL, RECONSTRUCTIONS, SAMPLES, EvaluateParams
+from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
@@ -19,7 +20,8 @@ from pipeline.models.clip.reranker import Reranker
 from pipeline.overlap.nearest import OverlapSearch
 from pipeline.sampling.reranking import candidate_counts
 from pipeline.sampling.store import Samples
-from pipeline.sources.pictures import open_images, stamp, warn_of_unreadable
+from pipeline.sources.pictures import stamp, warn_of_unreadable
+from pipeline.sources.samples import open_samples
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class FeaturePass:
             if baseline.set != set_name:
                 continue
             key = f"evaluate.baselines.{model}.source"
-            source = open_images(baseline.source, key)
+            source = open_samples(baseline.source, key)
             # Vectors left by a broken run must not outlast a change to the folder.
             version = world.broadcast(stamp(source) if world.is_main else "")
             chunks = source_chunks(source, size, self.params.batch_size)
@@ -80,7 +82,8 @@ class FeaturePass:
             if world.is_main:
                 warn_of_unreadable(baseline.source, features.vectors.unreadable)
             if len(features.vectors) < 2:
-                raise TesseraError(f"{key}: {baseline.source} has fewer than 2 readable images.")
+                shown = without_credentials(baseline.source)
+                raise TesseraError(f"{key}: {shown} has fewer than 2 readable images.")
             yield features
 
     def _at_every_radius(self, model: str, label: str, chunks: Iterable[Chunk]) -> ModelFeatures:

@@ -13,7 +13,7 @@ from pipeline.features.extraction import Vectors
 
 EMBEDDING = "embedding"
 BLOCK_ROWS = {"exact": 1 << 15, "faiss": 1 << 20}
-PRODUCTS = 1 << 24  # held at once
+COSINES_AT_ONCE = 1 << 24
 PROBED_LISTS = 16
 
 
@@ -39,7 +39,7 @@ def merge(parts: Iterable[Neighbours], count: int) -> Neighbours:
 
 def _exact(views: np.ndarray, block: np.ndarray, count: int, device: torch.device) -> Neighbours:
     keys = torch.from_numpy(block).to(device)
-    at_once = max(1, PRODUCTS // (views.shape[1] * len(block)))
+    at_once = max(1, COSINES_AT_ONCE // (views.shape[1] * len(block)))
     found = [
         (queries.to(device) @ keys.T).amax(1).topk(min(count, len(block)))
         for queries in torch.from_numpy(views).split(at_once)

@@ -66,11 +66,13 @@ The search ignores colour, so a training image in other colours is a copy too.</
 <p>The features are <b>{{ results.features }}</b>'s.
 {% if not standard %}Published FID and IS use Inception's, so these cannot be compared with them.
 {% endif %}
+{% if results.rows[0]["is"] is none %}This model has no classifier, so there is no IS.
+{% endif %}
 Tables are at blur radius {{ "%g"|format(results.radii[0]) }}; small figures and bars are 95%
 intervals. Two yardsticks show what can be reached: other <i>real</i> images, and the dVAE's
 <i>reconstructions</i> of the reference images.
 {% if results.clip == "reranker" %}
-The CLIP score's judge also chose the samples, which flatters them.
+The reranker gives the CLIP score and also chose the samples, which flatters them.
 {% endif %}</p>
 {% for warning in results.warnings %}<p class="warning">{{ warning }}</p>{% endfor %}
 {% for name, rows, drawn in scores %}

@@ -21,7 +21,7 @@ SETTINGS = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("captions", nargs="*", metavar="CAPTION", help="quote a caption of several words")
-    add("--file", type=Path, help="a text file with a caption on each line")
+    add("--file", type=Path, help="a text file with a caption on each line, or a table")
     add("--out", type=Path, required=True, metavar="DIR", help="where the images go")
     add("--model", type=Path, default=Path(), metavar="DIR", help="an export or another project")
     add("--device", choices=DEVICE_NAMES, default="auto", help="auto takes a GPU if there is one")
@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from pipeline.api.folder import find_model
-    from pipeline.api.inputs import read_caption_file
+    from pipeline.sources.prompts import read_prompts
 
-    captions = arguments.captions + (read_caption_file(arguments.file) if arguments.file else [])
+    captions = arguments.captions + (read_prompts(arguments.file) if arguments.file else [])
     if not captions:
         raise TesseraError('give a caption, as in `tessera generate "red heart"`, or --file.')
     if arguments.out.exists() and not arguments.out.is_dir():

@@ -4,8 +4,8 @@ import re
 import pytest
 from PIL import Image
 
-from pipeline.api.inputs import read_caption_file
 from pipeline.core.errors import TesseraError
+from pipeline.sources.prompts import read_prompts
 from tests.commands import refusal, tessera
 from tests.projects import make_project
 
@@ -58,6 +58,14 @@ def test_the_command_writes_what_the_api_returns(project, model, tmp_path, monke
             assert image.text == {"Description": sample.caption}
 
 
+def test_a_table_gives_its_column_of_captions(project, tmp_path):
+    (table := tmp_path / "prompts.tsv").write_text(
+        "Prompt\tCategory\nred heart\tShapes\ncat\tPets\n"
+    )
+    tessera("generate", "--file", table, "--keep", 1, "--out", tmp_path, "--model", project)
+    assert [line["caption"] for line in manifest(tmp_path)] == ["red heart", "cat"]
+
+
 def test_a_second_call_overwrites_no_image(project, tmp_path):
     for seed in (1, 2):
         tessera("generate", "cat", "--out", tmp_path, "--model", project, "--seed", seed)
@@ -83,7 +91,7 @@ def test_mistakes_are_named_and_write_nothing(project, tmp_path):
 def test_a_caption_file_reads_alike_however_it_was_saved(tmp_path, encoding, newline):
     text = newline.join(["a café", "", ' "NA", null ', ""])
     (tmp_path / "captions.txt").write_bytes(text.encode(encoding))
-    assert read_caption_file(tmp_path / "captions.txt") == ["a café", '"NA", null']
+    assert read_prompts(tmp_path / "captions.txt") == ["a café", '"NA", null']
 
 
 @pytest.mark.parametrize(
@@ -97,4 +105,4 @@ def test_a_caption_file_reads_alike_however_it_was_saved(tmp_path, encoding, new
 def test_a_file_that_is_not_captions_is_refused(tmp_path, content, message):
     (tmp_path / "captions.txt").write_bytes(content)
     with pytest.raises(TesseraError, match=message):
-        read_caption_file(tmp_path / "captions.txt")
+        read_prompts(tmp_path / "captions.txt")

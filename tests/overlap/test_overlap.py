@@ -46,7 +46,7 @@ def vectors(tmp_path_factory):
 def test_the_blockwise_search_is_the_dense_one_however_it_is_divided(vectors, ranks, monkeypatch):
     index, views, dense = vectors
     monkeypatch.setitem(search.BLOCK_ROWS, "exact", 333)
-    monkeypatch.setattr(search, "PRODUCTS", 7000)
+    monkeypatch.setattr(search, "COSINES_AT_ONCE", 7000)
     parts = [search.search_blocks(views, index, 5, "exact", World(r, ranks)) for r in range(ranks)]
     found = search.merge(parts, 5)
     assert found.rows.tolist() == dense.indices.tolist()

@@ -7,7 +7,7 @@ import torch
 from pipeline.config.load import read_yaml
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import read_json
-from pipeline.core.images import to_pil
+from pipeline.core.images import grid, to_pil
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.evaluation.results import (
     by_candidates,
@@ -70,6 +70,7 @@ def test_a_named_set_takes_baselines_and_statistics(ready_for, smoke, tmp_path):
         run_stage(root, "evaluate")
     pixels = EvaluationSet(root / "outputs/prepare_evaluation", "held_out").pixels(range(24))
     write_folder(tmp_path / "other", to_pil(torch.from_numpy(pixels)))
+    grid(to_pil(torch.from_numpy(pixels)), 6).save(tmp_path / "other/grid.png")  # is left out
     run_stage(root, "evaluate")
 
     found = score_table(read_results(root / "outputs/evaluate"))
