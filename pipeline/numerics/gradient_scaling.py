@@ -1,11 +1,12 @@
 """Gradient scaling for float16: per resblock (section 2.4 and appendix D), or of the whole loss."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
-from pipeline.config.train_prior import GradientScaling
+if TYPE_CHECKING:  # every trainer imports this module, and must not rerun with the prior's keys
+    from pipeline.config.train_prior import GradientScaling
 
 EXPONENTS = range(-24, 16)  # of float16, subnormals included
 INITIAL_LOSS_SCALE = 2.0**16
@@ -30,7 +31,7 @@ class ScaleGradient(torch.autograd.Function):
 class GradientScales:
     """Kept as logarithms and without the factor M, so that a run can resume on other ranks."""
 
-    def __init__(self, params: GradientScaling, resblocks: int, ranks: int) -> None:
+    def __init__(self, params: "GradientScaling", resblocks: int, ranks: int) -> None:
         self._params, self._ranks = params, ranks
         self.log2 = [params.initial_log2] * resblocks
         self._divided_at: list[int | None] = [None] * resblocks

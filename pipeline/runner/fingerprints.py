@@ -18,8 +18,12 @@ UNTRACKED = (
     "pipeline/runner/",
     "pipeline/tracking/",
     "pipeline/training/previews/",
+    "pipeline/training/divergence.py",
+    "pipeline/training/history.py",
+    "pipeline/core/checkpoint_writer.py",
     "pipeline/core/errors.py",
     "pipeline/core/progress.py",
+    "pipeline/core/signals.py",
 )
 # Imported by a stage's file, these only measure its model: they are no part of the training.
 MEASURING = tuple(
@@ -44,7 +48,12 @@ def stage_code(root: Path, stage: str, params: Sequence[Any] = ()) -> dict[str, 
 
 def training_code(root: Path, stage: str) -> dict[str, str]:
     """The part of `stage_code` that shapes the updates, and so the checkpoints."""
-    return _reachable(root, [f"stages.{stage}"], MEASURING)
+    code = _reachable(root, [f"stages.{stage}"], MEASURING)
+    # Another stage's section lends constants at most. A key added there must not restart this one.
+    others = {
+        f"pipeline/config/{path.name}" for path in root.glob("stages/*.py") if path.stem != stage
+    }
+    return {path: digest for path, digest in code.items() if path not in others}
 
 
 def _reachable(root: Path, modules: list[str], left_out: tuple[str, ...] = ()) -> dict[str, str]:

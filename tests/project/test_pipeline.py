@@ -83,7 +83,7 @@ def test_a_stage_imports_and_opens_no_code_that_it_does_not_declare(finished, st
     used = {source_from_cache(path) if path.endswith(".pyc") else path for path in paths}
     # Every stage validates the whole of params.yaml, but can read only its own sections.
     schema = ("pipeline/config/", "pipeline/config/shape.py")
-    runner = ("pipeline/core/", "pipeline/training/run.py")
+    runner = ("pipeline/core/", "pipeline/training/run.py", "pipeline/numerics/precision.py")
     harmless = (*UNTRACKED, *schema, *runner)
     if stage == "train_prior":  # what its previews draw with
         harmless += tuple(stage_code(root, "sample") | stage_code(root, "tokenize_images"))

@@ -9,6 +9,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.runner.fingerprints import source_digest, stage_code, training_code
 from tests.projects import REPO
 
+TRAINERS = ["train_dvae", "train_prior", "train_clip", "find_overlap"]
 SOURCE = '''
 def scaled(x, factor=2):
     """Twice."""
@@ -104,3 +105,22 @@ def test_code_that_does_not_parse_is_named(tmp_path):
     write(tmp_path, {"stages/s.py": "import pipeline.a", "pipeline/a.py": "x = 1\ndef ("})
     with pytest.raises(TesseraError, match=r"pipeline/a.py, line 2: not valid Python"):
         stage_code(tmp_path, "s")
+
+
+@pytest.mark.parametrize(
+    "edited, restarted",
+    [
+        ("models/prior/sampler.py", []),
+        ("features/frechet.py", []),
+        ("training/validation/dvae.py", []),
+        ("config/evaluate.py", []),
+        ("config/train_prior.py", ["train_prior"]),
+        ("models/prior/model.py", ["train_prior"]),
+        ("models/clip/reranker.py", ["train_clip"]),
+        ("models/dvae/objective.py", ["train_dvae"]),
+        ("numerics/adamw.py", TRAINERS),
+    ],
+)
+def test_an_edit_restarts_only_the_trainings_that_it_can_change(edited, restarted):
+    assert (REPO / (path := f"pipeline/{edited}")).is_file()
+    assert [stage for stage in TRAINERS if path in training_code(REPO, stage)] == restarted
