@@ -110,9 +110,11 @@ class MatcherTrainer(DataParallelTrainer):
         return self.loss_on(self.training_pool()), {}
 
 
-def train_briefly(params: FindOverlapParams, pool: Pool, seed: int) -> Matcher:
+def train_briefly(
+    params: FindOverlapParams, pool: Pool, seed: int, world: World | None = None
+) -> Matcher:
     """Outside a project: the same updates, with no checkpoints and no tracker."""
-    trainer = MatcherTrainer(params, (pool, pool), seed, World())
+    trainer = MatcherTrainer(params, (pool, pool), seed, world or World())
     for step in progress(range(params.steps), "training the matcher"):
         torch.manual_seed(derive_seed(seed, "matcher", step))
         trainer.update(step, step)

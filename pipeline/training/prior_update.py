@@ -75,10 +75,8 @@ class PriorUpdater:
         `cut_share` is only summed over ranks, with the losses, which spares it a message.
         """
         params, prior, device = self._params, self.model.prior, self._world.device
-        tokens, figures = (
-            self._count_tokens(batches),
-            torch.tensor([0.0, 0.0, cut_share], device=device),
-        )
+        tokens = self._count_tokens(batches)
+        figures = torch.tensor([0.0, 0.0, cut_share], device=device)
         if self.scales is not None:
             for block, scale in zip(prior.resblocks, self.scales.values(), strict=True):
                 block.gradient_scale = scale

@@ -212,7 +212,7 @@ def _overlap(train: "Folder", params: FindOverlapParams, seed: int, scratch: Pat
     embedder: Embedder
     if params.embedder == CONTRASTIVE:
         pool = make_pool(train.sample(params.training_images, seed))
-        embedder = train_briefly(params, lambda: pool, seed)
+        embedder = train_briefly(params, lambda: pool, seed, train.world)
     else:
         key = "find_overlap.weights in a project"
         embedder = PretrainedEmbedder(

@@ -9,6 +9,7 @@ positions that only they themselves may see.
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,45 +40,132 @@ def plain_attention(
 def cpu_attention(
     q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, pads: torch.Tensor | None = None
 ) -> torch.Tensor:
-    """Plain matmuls, which match a processor's fused kernel in float32 and beat it in bfloat16."""
+    """Blocks in plain matmuls, which on a processor match the fused kernel or beat it."""
+    # The fused kernel stores no scores, but its backward pass is several times slower in bfloat16.
+    unblocked = plain_attention if q.dtype == torch.bfloat16 else _fused
     if not _blocks_pay(mask):
-        return plain_attention(q, k, v, mask, pads)
-    (text_q, text_k, text_v), (q, k, v), window_bias = _in_blocks(q, k, v, mask, rows=1)
-    q = (q * q.shape[-1] ** -0.5).contiguous()
-    text_scores = q.flatten(2, 3) @ text_k.mT
-    if pads is not None:
-        text_scores += as_bias(~pads, q.dtype)[:, None, None]
-    window_scores = (q @ k.mT).add_(window_bias).flatten(2, 3)
-    weights = torch.cat([text_scores, window_scores], -1).softmax(-1)
-    on_text, on_window = weights.split([mask.text_length, window_bias.shape[-1]], -1)
-    image = on_text @ text_v + (on_window.unflatten(2, q.shape[2:4]) @ v).flatten(2, 3)
-    text = plain_attention(text_q, text_k, text_v, mask, pads)
-    return torch.cat([text, _transposed(image, mask)], 2)
+        return unblocked(q, k, v, mask, pads)
+    (text_q, q), (text_k, k), (text_v, v) = (_split(x, mask) for x in (q, k, v))
+    scaled = (_transposed(q, mask) * q.shape[-1] ** -0.5).contiguous()
+    pad_bias = None if pads is None else as_bias(~pads, q.dtype)
+    windows = _windows(mask, 1, q.device, q.dtype)
+    image = _ImageAttention.apply(*windows, pad_bias, scaled, text_k, k, text_v, v)
+    return _join(unblocked(text_q, text_k, text_v, mask, pads), _transposed(image, mask))
 
 
 def gpu_attention(
     q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, pads: torch.Tensor | None = None
 ) -> torch.Tensor:
-    """PyTorch's fused kernel, which never stores the scores."""
+    """Blocks in PyTorch's fused kernel."""
     if not _blocks_pay(mask):
-        return F.scaled_dot_product_attention(q, k, v, _bias(q, mask, pads))
-    rows = max(
-        n for n in range(1, max(1, GPU_BLOCK_QUERIES // mask.grid) + 1) if mask.grid % n == 0
-    )
-    (text_q, text_k, text_v), (q, k, v), window_bias = _in_blocks(q, k, v, mask, rows)
-    heads, blocks = q.shape[1:3]
-    keys, values = (
-        torch.cat([text[:, :, None].expand(-1, -1, blocks, -1, -1), window], 3).flatten(0, 1)
-        for text, window in ((text_k, k), (text_v, v))
-    )
+        return _fused(q, k, v, mask, pads)
+    most = max(1, GPU_BLOCK_QUERIES // mask.grid)
+    rows = max(count for count in range(1, most + 1) if mask.grid % count == 0)
+    windows, window_bias = _windows(mask, rows, q.device, q.dtype)
+    (text_q, q), (text_k, k), (text_v, v) = (_split(x, mask) for x in (q, k, v))
+    text = _fused(text_q, text_k, text_v, mask, pads)
+
+    def visible(text: torch.Tensor, image: torch.Tensor) -> torch.Tensor:
+        own = image.index_select(2, windows.flatten()).unflatten(2, windows.shape)
+        return torch.cat([text[:, :, None].expand(-1, -1, len(windows), -1, -1), own], 3)
+
     bias = F.pad(window_bias, (mask.text_length, 0))[None]
     if pads is not None:
-        pad_bias = F.pad(as_bias(~pads, q.dtype), (0, window_bias.shape[-1]))
-        bias = bias + pad_bias.repeat_interleave(heads, 0)[:, None, None]
+        pad_bias = F.pad(as_bias(~pads, q.dtype), (0, windows.shape[1]))
+        bias = bias + pad_bias.repeat_interleave(q.shape[1], 0)[:, None, None]
     # Blocks stand where the kernel expects heads, so that one bias serves every head.
-    image = F.scaled_dot_product_attention(q.flatten(0, 1), keys, values, bias).reshape(q.shape)
-    text = F.scaled_dot_product_attention(text_q, text_k, text_v, _bias(text_q, mask, pads))
-    return torch.cat([text, _transposed(image.flatten(2, 3), mask)], 2)
+    blocks = _transposed(q, mask).unflatten(2, (len(windows), -1))
+    inputs = (x.flatten(0, 1) for x in (blocks, visible(text_k, k), visible(text_v, v)))
+    image = F.scaled_dot_product_attention(*inputs, attn_mask=bias).reshape(q.shape)
+    return _join(text, _transposed(image, mask))
+
+
+class _ImageAttention(torch.autograd.Function):
+    """The image's queries, an example at a time so as to stay in the processor's cache.
+
+    To save memory, the backward pass gathers the windows again, and recomputes the attention
+    weights unless they are bfloat16.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        windows: torch.Tensor,
+        window_bias: torch.Tensor,
+        pad_bias: torch.Tensor | None,
+        *inputs: torch.Tensor,
+    ) -> torch.Tensor:
+        q, text_k, k, text_v, v = inputs
+        output, kept = torch.empty_like(q), []
+        for n in range(len(q)):
+            keys = _Visible(text_k[n], k[n], windows)
+            weights = keys.weights(q[n], window_bias, None if pad_bias is None else pad_bias[n])
+            _Visible(text_v[n], v[n], windows).mix(weights, out=output[n])
+            kept.append(weights if q.dtype == torch.bfloat16 else None)
+        ctx.save_for_backward(windows, window_bias, pad_bias, *inputs, *kept)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, grad_output: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        windows, window_bias, pad_bias, q, text_k, k, text_v, v, *kept = ctx.saved_tensors
+        grads = [x.new_empty(x.shape) for x in (q, text_k, k, text_v, v)]
+        for n, (own, grad) in enumerate(zip(kept, grad_output.contiguous(), strict=True)):
+            keys, values = _Visible(text_k[n], k[n], windows), _Visible(text_v[n], v[n], windows)
+            if own is None:
+                own = keys.weights(q[n], window_bias, None if pad_bias is None else pad_bias[n])
+            grad_q, grad_text_k, grad_k, grad_text_v, grad_v = (x[n] for x in grads)
+            grad_scores = torch._softmax_backward_data(values.dot(grad), own, -1, own.dtype)
+            keys.mix(grad_scores, out=grad_q)
+            keys.scatter(grad_scores, q[n], grad_text_k, grad_k)
+            values.scatter(own, grad, grad_text_v, grad_v)
+        return None, None, None, *grads
+
+
+class _Visible:
+    """One example's keys or values as its blocks see them: the text, and then a window."""
+
+    def __init__(self, text: torch.Tensor, image: torch.Tensor, windows: torch.Tensor) -> None:
+        self._text, self._positions, self._blocks = text, windows.flatten(), (len(windows), -1)
+        self._windows = image.index_select(1, self._positions).unflatten(1, self._blocks)
+
+    def dot(self, rows: torch.Tensor) -> torch.Tensor:
+        on_window = rows.unflatten(1, self._blocks) @ self._windows.mT
+        return torch.cat([rows @ self._text.mT, on_window.flatten(1, 2)], -1)
+
+    def weights(
+        self, q: torch.Tensor, window_bias: torch.Tensor, pad_bias: torch.Tensor | None
+    ) -> torch.Tensor:
+        scores = self.dot(q)
+        on_text, on_window = self._split(scores)
+        on_window += window_bias
+        if pad_bias is not None:
+            on_text += pad_bias
+        return torch.softmax(scores, -1, out=scores)
+
+    def mix(self, weights: torch.Tensor, out: torch.Tensor) -> None:
+        on_text, on_window = self._split(weights)
+        torch.add(on_text @ self._text, (on_window @ self._windows).flatten(1, 2), out=out)
+
+    def scatter(
+        self, weights: torch.Tensor, rows: torch.Tensor, text: torch.Tensor, image: torch.Tensor
+    ) -> None:
+        """Fill each position with the weighted sum of the rows of the queries that see it."""
+        on_text, on_window = self._split(weights)
+        torch.bmm(on_text.mT, rows, out=text)
+        to_windows = on_window.mT @ rows.unflatten(1, self._blocks)
+        image.zero_().index_add_(1, self._positions, to_windows.flatten(1, 2))
+
+    def _split(self, weights: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        on_text, on_window = weights.tensor_split([self._text.shape[1]], -1)
+        return on_text, on_window.unflatten(1, self._blocks)
+
+
+def _fused(
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, pads: torch.Tensor | None
+) -> torch.Tensor:
+    if pads is None and (mask.kind == "dense" or q.shape[2] <= mask.text_length):
+        return F.scaled_dot_product_attention(q, k, v, is_causal=True)
+    return F.scaled_dot_product_attention(q, k, v, _bias(q, mask, pads))
 
 
 def _blocks_pay(mask: Mask) -> bool:
@@ -94,16 +182,13 @@ def _bias(q: torch.Tensor, mask: Mask, pads: torch.Tensor | None) -> torch.Tenso
     return bias + as_bias(~hidden, q.dtype)
 
 
-def _in_blocks(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, rows: int
-) -> tuple[list[torch.Tensor], list[torch.Tensor], torch.Tensor]:
-    """The text's q, k and v; the image's, with an axis for blocks of `rows`; the windows' bias."""
-    text, (q, k, v) = zip(
-        *(x.split([mask.text_length, mask.grid**2], 2) for x in (q, k, v)), strict=True
-    )
-    keys, bias = _windows(mask, rows, q.device, q.dtype)
-    windows = [x.index_select(2, keys.flatten()).unflatten(2, keys.shape) for x in (k, v)]
-    return list(text), [_transposed(q, mask).unflatten(2, (len(keys), -1)), *windows], bias
+def _split(x: torch.Tensor, mask: Mask) -> list[torch.Tensor]:
+    return list(x.split([mask.text_length, mask.grid**2], 2))
+
+
+def _join(text: torch.Tensor, image: torch.Tensor) -> torch.Tensor:
+    """With a position's heads side by side in memory, as the next matmul wants them."""
+    return torch.cat([text.transpose(1, 2), image.transpose(1, 2)], 1).transpose(1, 2)
 
 
 def _transposed(x: torch.Tensor, mask: Mask) -> torch.Tensor:
