@@ -74,7 +74,7 @@ def test_a_prior_tied_to_a_codebook_trains_alike_when_sharded():
     assert found == pytest.approx(expected, abs=1e-5)
     for table in (weights["embedding.codes"], weights["image_head.weight"]):
         torch.testing.assert_close(table[0], table[1])
-        assert not torch.allclose(table[0], table[2])
+        assert not torch.allclose(table[0], table[2]) and table.mean(0).abs().max() < 1e-6
 
 
 def first_gradients(world):

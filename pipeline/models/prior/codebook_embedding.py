@@ -26,7 +26,10 @@ class TableFromCodebook(nn.Module):
         self.hidden, self.table = nn.Linear(size, HIDDEN_WIDTH), nn.Linear(HIDDEN_WIDTH, width)
 
     def forward(self, unused: torch.Tensor | None = None) -> torch.Tensor:
-        return GAIN * self.table(F.gelu(self.hidden(self._vectors)))
+        table = self.table(F.gelu(self.hidden(self._vectors)))
+        # What all codes share changes no probability. Left in, it drifts until rounding hides
+        # the rest.
+        return GAIN * (table - table.mean(0))
 
 
 def tie_to_codebook(prior: Prior, codebook: torch.Tensor) -> None:
