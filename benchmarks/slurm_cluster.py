@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 NODES = {"first": 16818, "second": 16819}
-PATIENCE_SECONDS = 600
+PATIENCE_SECONDS = 1800
 
 
 def command(*words: object, cwd: Path | None = None) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from pipeline.config.anchoring import anchor_paths
-from pipeline.config.base import Precision, Training
+from pipeline.config.base import Training
 from pipeline.config.declared import DeclaredParams
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.core import files
@@ -211,7 +211,7 @@ def run(name: str, main: Callable[[Stage], None], parallel: bool = False) -> Non
 def _device_and_precision(params: "Params", name: str, world: World) -> str:
     from pipeline.numerics.precision import resolve_precision
 
-    precision: Precision = getattr(getattr(params, name, None), "precision", "float32")
+    precision: Any = getattr(getattr(params, name, None), "precision", "float32")
     return describe(world.device, resolve_precision(precision, world.device))
 
 

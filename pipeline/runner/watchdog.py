@@ -31,7 +31,7 @@ NAMED = 4
 class Beat(NamedTuple):
     """What one machine says of its ranks."""
 
-    count: int = 0
+    number: int = 0
     host: str = ""
     working: bool = True
     suspended: Sequence[int] = ()
@@ -44,12 +44,12 @@ class Diagnosis:
     def __init__(self, timeout: float, interval: float, ranks_per_machine: int) -> None:
         self._timeout, self._interval, self._per_machine = timeout, interval, ranks_per_machine
         self._rounds: Counter[tuple[str, int]] = Counter()
-        self._counts: dict[int, int] = {}
+        self._numbers: dict[int, int] = {}
 
     def fault(self, beats: Sequence[Beat]) -> str | None:
         """Given each machine's latest beat, once a round."""
-        silent = [m for m, beat in enumerate(beats) if self._counts.get(m) == beat.count]
-        self._counts = {machine: beat.count for machine, beat in enumerate(beats)}
+        silent = [m for m, beat in enumerate(beats) if self._numbers.get(m) == beat.number]
+        self._numbers = {machine: beat.number for machine, beat in enumerate(beats)}
         hosts = {rank: beat.host for beat in beats for rank in beat.suspended}
         troubles = [("silent", m) for m in silent] + [("suspended", rank) for rank in hosts]
         if not troubles and not any(beat.working for beat in beats):

@@ -20,6 +20,7 @@ from pipeline.training.loop import train
 from pipeline.training.run import TrainingRun
 from pipeline.training.selection import highest, lowest
 from pipeline.training.trainer import Trainer
+from tests.distributed.ranks import on_ranks
 
 
 class Counter(Trainer):
@@ -45,9 +46,9 @@ class Counter(Trainer):
         pass
 
 
-def trained(folder, trainer=None, best=None, **changes):
+def trained(folder, trainer=None, best=None, world=None, **changes):
     usual = {"steps": 20, "checkpoint_every": 2, "validate_every": 3, "loader_workers": 0}
-    trainer, run = trainer or Counter(), TrainingRun("toy", 0, World(), Tracker(), folder)
+    trainer, run = trainer or Counter(), TrainingRun("toy", 0, world or World(), Tracker(), folder)
     params = Training(**usual | changes)
     return trainer, train(trainer, params, run, trainer.validate, best=best or lowest("val_loss"))
 
@@ -143,3 +144,19 @@ def test_a_signal_to_the_loaders_too_ends_in_a_checkpoint(tmp_path, number):
         trained(tmp_path, Counter(signal_all), loader_workers=2)
     assert checkpoint.saved_steps(tmp_path)[-1] == 7
     assert not any(process.is_running() for process in loaders)
+
+
+def stop_and_go_on(world, folder):
+    def signal_the_last_rank(step):
+        if step == 12 and world.rank == 1:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.raises(KeyboardInterrupt):
+        trained(folder, Counter(signal_the_last_rank), world=world, hand_on="best")
+    trainer, _ = trained(folder, world=world, hand_on="best")
+    return trainer.taken[0], trainer.weight.item()
+
+
+def test_ranks_stop_together_and_only_the_first_machine_writes(tmp_path):
+    assert on_ranks(2, 1, stop_and_go_on, tmp_path) == [(13, 9), (13, 9)]
+    assert {path.name for path in tmp_path.glob("*/*.safetensors")} == {"rank-000-000.safetensors"}
