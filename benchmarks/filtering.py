@@ -1,14 +1,16 @@
-"""filter_pairs against a plain Pillow loop, and its time and memory as the pairs grow tenfold.
+"""filter_pairs against a plain Pillow loop; its cost, and `tessera check`'s, as pairs grow tenfold.
 
 Each pair is one photo with one caption. The photos are those of FOLDER, linked many times over.
 """
 
 import argparse
+import io
 import os
 import resource
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -21,7 +23,7 @@ from PIL import Image
 from ruamel.yaml import YAML
 
 from pipeline.config.load import overlay, read_yaml
-from pipeline.core.files import read_json
+from pipeline.core.files import write_json
 from pipeline.filtering.pool import cores
 
 REPO = Path(__file__).resolve().parent.parent
@@ -31,6 +33,7 @@ WORDS = (
     ("stands beside", "looks at", "walks past", "sits under", "waits near"),
     ("a red bus", "the kitchen table", "two tall trees", "a plate of food"),
 )
+LAYOUTS = ["folder", "ids", "tar"]
 SCALING_PHOTO, SCALING_IMAGE = 96, 32
 
 
@@ -41,12 +44,26 @@ class Cost:
     memory: int = 0
 
 
-def make_pairs(folder: Path, photos: list[Path], count: int) -> None:
-    folder.mkdir()
-    for number in range(count):
-        (folder / f"{number:07d}.jpg").symlink_to(photos[number % len(photos)])
-        caption = " ".join(choices[number % len(choices)] for choices in WORDS)
-        (folder / f"{number:07d}.txt").write_text(caption)
+def make_pairs(folder: Path, photos: list[Path], count: int, layout: str = "folder") -> None:
+    """`ids` is a JSON object keyed by unpadded ids, with the images in a subfolder."""
+    images = folder / "images" if layout == "ids" else folder
+    images.mkdir(parents=True)
+    captions = {n: " ".join(words[n % len(words)] for words in WORDS) for n in range(count)}
+    if layout == "tar":
+        with tarfile.open(folder / "0.tar", "w") as tar:
+            for number, caption in captions.items():
+                photo = photos[number % len(photos)].read_bytes()
+                for end, data in ("jpg", photo), ("txt", caption.encode()):
+                    member = tarfile.TarInfo(f"{number:07d}.{end}")
+                    member.size = len(data)
+                    tar.addfile(member, io.BytesIO(data))
+        return
+    for number, caption in captions.items():
+        (images / f"{number:07d}.jpg").symlink_to(photos[number % len(photos)])
+        if layout == "folder":
+            (folder / f"{number:07d}.txt").write_text(caption)
+    if layout == "ids":
+        write_json(folder / "set.json", {number: {"p": text} for number, text in captions.items()})
 
 
 def _children_cpu() -> float:
@@ -74,7 +91,7 @@ def _memory(process: psutil.Process) -> int:
         return 0
 
 
-def stage(folder: Path, size: int, count: int) -> Cost:
+def stage(folder: Path, size: int, count: int, check: bool = False) -> Cost:
     """The whole command, from the interpreter's start to the output's fingerprint."""
     with tempfile.TemporaryDirectory() as name:
         project = Path(name)
@@ -82,16 +99,20 @@ def stage(folder: Path, size: int, count: int) -> Cost:
         changes = {"data": {"source": str(folder)}, "filter_pairs": {"hold_out": []}}
         params = overlay(read_yaml(REPO / "params.yaml"), changes)
         YAML().dump(_with_size(params, size), project / "params.yaml")
-        command = [sys.executable, "-m", "stages.filter_pairs"]
+        command = [
+            sys.executable,
+            "-m",
+            *(["tessera", "check", str(folder)] if check else ["stages.filter_pairs"]),
+        ]
         environment = os.environ | {"PYTHONPATH": str(REPO)}
         start, cpu, peak = time.perf_counter(), _children_cpu(), 0
-        process = psutil.Popen(command, cwd=project, env=environment, stdout=subprocess.DEVNULL)
+        process = psutil.Popen(command, cwd=project, env=environment, stdout=subprocess.PIPE)
         while process.poll() is None:
             peak = max(peak, _memory(process))
             time.sleep(0.1)
         cost = Cost(time.perf_counter() - start, _children_cpu() - cpu, peak)
-        if process.returncode or read_json(project / "metrics/filter_pairs.json")["read"] != count:
-            raise SystemExit("error: filter_pairs did not read every pair.")
+        if f" {count:,} pairs" not in process.stdout.read().decode() or process.returncode:
+            raise SystemExit("error: not every pair was read.")
     return cost
 
 
@@ -113,21 +134,28 @@ def compare(work: Path, photos: list[Path], count: int, size: int) -> None:
     print(f"| ratio | {ratios[0]:.2f}x | {ratios[1]:.2f}x |")
 
 
-def scale(work: Path, photos: list[Path], count: int) -> None:
+def scale(work: Path, photos: list[Path], count: int, layouts: list[str]) -> None:
     """On thumbnails, which leave the bookkeeping, where growth would hide, as most of the work."""
     small = [work / f"{number}.jpg" for number in range(len(photos))]
     for photo, path in zip(photos, small, strict=True):
         with Image.open(photo) as image:
             image.thumbnail((SCALING_PHOTO, SCALING_PHOTO))
             image.convert("RGB").save(path)
-    print("\n| pairs | seconds | peak memory, MB |\n| --- | --- | --- |")
-    costs = []
-    for pairs in (count, 10 * count):
-        make_pairs(work / str(pairs), small, pairs)
-        costs.append(cost := stage(work / str(pairs), SCALING_IMAGE, pairs))
-        print(f"| {pairs:,} | {cost.seconds:.1f} | {cost.memory / 2**20:.0f} |")
-    few, many = costs
-    print(f"| growth | {many.seconds / few.seconds:.1f}x | {many.memory / few.memory:.2f}x |")
+    print(f"\n| from {count:,} to {10 * count:,} pairs | CPU seconds | peak memory, MB |")
+    print("| --- | --- | --- |")
+    for layout in layouts:
+        folders = {pairs: work / f"{layout}-{pairs}" for pairs in (count, 10 * count)}
+        for pairs, folder in folders.items():
+            make_pairs(folder, small, pairs, layout)
+        for name in "check", "filter_pairs":
+            few, many = (stage(f, SCALING_IMAGE, n, name == "check") for n, f in folders.items())
+            seconds = _growth(few.cpu_seconds, many.cpu_seconds)
+            memory = _growth(few.memory / 2**20, many.memory / 2**20)
+            print(f"| `{name}`, {layout} | {seconds} | {memory} |", flush=True)
+
+
+def _growth(few: float, many: float) -> str:
+    return f"{few:.0f} to {many:.0f}: {many / few:.2f}×"
 
 
 def main() -> None:
@@ -136,6 +164,7 @@ def main() -> None:
     parser.add_argument("--pairs", type=int, default=20_000, help="to compare on; 0 skips it")
     parser.add_argument("--scale", type=int, default=20_000, help="to grow from; 0 skips it")
     parser.add_argument("--image-size", type=int, default=256, choices=(32, 256))
+    parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=LAYOUTS, help="to grow")
     arguments = parser.parse_args()
     photos = sorted(path.resolve() for path in arguments.folder.rglob("*.jpg"))[:1000]
     if not photos:
@@ -144,7 +173,7 @@ def main() -> None:
         if arguments.pairs:
             compare(Path(work), photos, arguments.pairs, arguments.image_size)
         if arguments.scale:
-            scale(Path(work), photos, arguments.scale)
+            scale(Path(work), photos, arguments.scale, arguments.layouts)
 
 
 if __name__ == "__main__":

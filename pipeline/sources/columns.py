@@ -30,7 +30,19 @@ from pipeline.sources.paths import is_image_name, is_url, looks_like_an_image
 _IMAGE_WORDS = {"image", "img", "photo", "pic", "picture", "file", "filename", "path"}
 _IDENTIFIERS = ("key", "id", "name", "uid", "uuid", "stem")
 _NUMBERS_OF_OTHER_THINGS = {
-    *("width", "height", "label", "class", "category", "caption", "comment", "annotator", "user"),
+    *(
+        "width",
+        "height",
+        "w",
+        "h",
+        "label",
+        "class",
+        "category",
+        "caption",
+        "comment",
+        "annotator",
+        "user",
+    ),
     *("score", "rank", "seed", "x", "y", "sentence", "region", "split"),
 }
 

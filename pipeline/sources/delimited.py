@@ -3,7 +3,8 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import dropwhile, islice
+from operator import not_
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
@@ -94,7 +95,7 @@ def delimited_rows(path: Path, options: SourceOptions, search: Surroundings) -> 
                 continue
             if (extra := len(_trimmed(cells)) - len(names)) > 0:  # a caption was left unquoted
                 stop = text_column + extra + 1
-                cells[text_column:stop] = [delimiter.join(cells[text_column:stop])]
+                cells[text_column:stop] = [delimiter.join(dropwhile(not_, cells[text_column:stop]))]
             yield dict(zip(names, cells, strict=False))
 
 

@@ -27,13 +27,13 @@ from pipeline.sources.paths import (
     walk,
 )
 from pipeline.sources.remote import is_remote
-from pipeline.sources.sidecars import ABOUT_THE_SET, families, is_caption_name
+from pipeline.sources.sidecars import families, is_caption_name
 from pipeline.sources.table import Table
 from pipeline.sources.urls import open_url
 from pipeline.sources.webdataset import WebDataset, is_tar_name
 
 _METADATA = re.compile(r"metadata\.(csv|tsv|jsonl|parquet)", re.I)
-_MAYBE_A_TABLE = re.compile(r"(?!.*lemma).*\.(json|txt|lst|list|pq)(\.gz)?", re.I)
+_MAYBE_A_TABLE = re.compile(r"(?!.*lemma|read_?me).*\.(json|txt|lst|list|pq)(\.gz)?", re.I)
 MOST_FILES_THAT_ARE_NO_TABLES = 30
 
 
@@ -208,7 +208,7 @@ def _other_files(root: Path) -> Iterator[Path]:
             for family in families(file_names(folder)):
                 if not any(map(is_image_name, family)):
                     names = filter(_MAYBE_A_TABLE.fullmatch, family)
-                    yield from (folder / name for name in names if not ABOUT_THE_SET.match(name))
+                    yield from (folder / name for name in names)
 
 
 def _has_caption_files(folder: Path) -> bool:

@@ -12,7 +12,7 @@ from pipeline.sources.text import LONGEST_CAPTION
 MAX_CELL_LINES = 200
 BLANK = " \t\xa0\ufeff\x1a\0"
 END_OF_A_LONG_LINE = 2**14
-_MARK = r"(?: *:+(?!//) *| +(?:[-–—=]+>?|→) +)"
+_MARK = r"(?: *(?::+(?!//)|=+>?) *| +(?:[-–—]+>?|[→#~]+) +)"
 # A name and a caption, as in `a.jpg : a dog`, `a.jpg#0 a dog`, `my dog.jpg: a dog` or `17 a dog`.
 _TWO_PARTS = [
     re.compile(rf"(\S{{1,999}}?\.\w{{3,4}}(?:#\d+)?)(?:{_MARK}| +)(.*)"),

@@ -26,7 +26,18 @@ Fields = dict[str, list[Any]]
 _NEVER_CAPTIONS = {
     *("author", "photographer", "creator", "artist", "user", "username", "owner", "annotator"),
     *("license", "licence", "copyright", "credit", "attribution", "date", "time", "timestamp"),
-    *("camera", "exif", "error", "status", "negative", "question", "url"),
+    *(
+        "camera",
+        "exif",
+        "error",
+        "status",
+        "negative",
+        "question",
+        "split",
+        "subset",
+        "partition",
+        "url",
+    ),
 }
 _SELDOM_CAPTIONS = {
     *("tags", "keywords", "category", "categories", "class", "classes", "labels", "tokens"),

@@ -1,6 +1,7 @@
 """Nested folders of images, captioned by files of the same names or by tables among them."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from pipeline.sources.cells import captions_in
 from pipeline.sources.downloaded import read_download
 from pipeline.sources.fields import SAMPLE_ROWS, JsonCaptions, listed
 from pipeline.sources.multimap import MultiMap
-from pipeline.sources.paths import file_names, is_image_file, is_image_name, walk
+from pipeline.sources.paths import file_names, is_image_file, is_image_name, subfolders, walk
 from pipeline.sources.sidecars import (
     ABOUT_THE_SET,
     Strays,
@@ -28,6 +29,7 @@ from pipeline.sources.sidecars import (
 from pipeline.sources.table import Table
 from pipeline.sources.text import storable
 
+_CAPTION_FOLDER = re.compile(r"(caption|text|annotation|prompt)s?(_c10)?$", re.I)
 Captioned = tuple[str, str, list[str]]
 """A file's name in the source, its path, and the paths of the files that describe it."""
 
@@ -77,6 +79,10 @@ class Folder(Source):
             yield f"captions from {listed(suffixes)} files, one a {self._options.caption_per}."
         if not texts and any(sample) and self._in_json.fields:
             yield f"captions from {listed(self._in_json.fields)} in the JSON files."
+        if not any(sample):
+            above = self._root.resolve().parent
+            for folder in (f for f in subfolders(above) if _CAPTION_FOLDER.match(f.name)):
+                yield f"no captions lie inside the source. If they are in {folder}, give {above}."
         if self._options.caption_per == "line":
             for path in islice(filter(looks_like_paragraphs, texts), 1):
                 yield (

@@ -48,21 +48,27 @@ def _keys_of_reference(name: str) -> Iterator[str]:
         yield f"/padded/{last[0].lstrip('0')}"
 
 
-class ImageIndex:
-    def __init__(self, folders: Iterable[Path]) -> None:
-        self.first: str | None = None
-        self._paths = MultiMap(self._entries(folders))
+def images_in(folders: Iterable[Path]) -> Iterator[str]:
+    barren = 0
+    for folder in folders:
+        barren, place = barren + 1, os.path.join(folder, "")  # noqa: PTH118
+        if barren > MOST_FOLDERS_WITHOUT_IMAGES:  # a table in a home folder
+            return
+        for name in file_names(folder):
+            if is_image_file(place, name):
+                barren = 0
+                yield place + name
 
-    def _entries(self, folders: Iterable[Path]) -> Iterator[tuple[str, str]]:
-        barren = 0
-        for folder in folders:
-            barren, place = barren + 1, os.path.join(folder, "")  # noqa: PTH118
-            if barren > MOST_FOLDERS_WITHOUT_IMAGES:  # a table in a home folder
-                return
-            for name in file_names(folder):
-                if is_image_file(place, name):
-                    barren, self.first = 0, self.first or place + name
-                    yield from ((key, place + name) for key in _keys_of_file(name))
+
+class ImageIndex:
+    def __init__(self, paths: Iterable[str]) -> None:
+        self.first: str | None = None
+        self._paths = MultiMap(self._entries(paths))
+
+    def _entries(self, paths: Iterable[str]) -> Iterator[tuple[str, str]]:
+        for path in paths:
+            self.first = self.first or path
+            yield from ((key, path) for key in _keys_of_file(path.rpartition("/")[2]))
 
     def namesakes(self, reference: str) -> list[str]:
         name = parts_of(reference)[-1:]

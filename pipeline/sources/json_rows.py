@@ -48,7 +48,9 @@ def has_lines(path: Path, options: SourceOptions) -> bool:
         return is_named and not (first == "{" or first.startswith("["))
     if second or not isinstance(row, dict):
         return bool(second)
-    is_row = any(isinstance(value, str) and is_image(value) for value in row.values())
+    is_row = any(
+        isinstance(value, str) and is_image(value) and " " not in key for key, value in row.items()
+    )
     is_nested = any(isinstance(value, list | dict) for value in row.values())
     return not any(map(is_image, row)) and (is_row or (is_named and not is_nested))
 

@@ -43,6 +43,8 @@ class JsonTable:
             named = {"image" if is_image(key) else "key": key}
             if isinstance(value, dict) and not all(map(str.isdigit, value)):
                 return named | value | named
+            if isinstance(value, str) and is_image(value) and is_prose(key):
+                return {"image": value, "caption": key}
             return named | {"caption": value}
         if isinstance(value, list):
             names = self.header or [str(number + 1) for number in range(len(value))]
@@ -54,7 +56,7 @@ def find_tables(outline: Any, search: Surroundings) -> list[JsonTable]:
     if not isinstance(outline, dict):
         return []
     found = list(_tables(outline, (), search))
-    is_row = any(isinstance(cell, str) and is_image(cell) for cell in outline.values())
+    is_row = any(isinstance(v, str) and is_image(v) and not is_prose(k) for k, v in outline.items())
     if is_row and not any(_names_images(table, search) for table in found):
         return [JsonTable((), "row", [outline])]
     return found or [_sampled(JsonTable((), "keyed", []), outline)]

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Protocol
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Absent, Content, InFile, Undecided
-from pipeline.sources.index import ImageIndex, parts_of
+from pipeline.sources.index import ImageIndex, images_in, parts_of
 from pipeline.sources.paths import anchored, is_image_file, is_url, subfolders, walk
 from pipeline.sources.resolve import PathResolver
 
@@ -25,6 +26,17 @@ class Locator(Protocol):
     """Of the sample's names, those that it finds."""
 
     def find(self, name: str) -> Content: ...
+
+
+@dataclass
+class Found:
+    """The plainest locator."""
+
+    by_name: Callable[[str], Content]
+    share: float
+
+    def find(self, name: str) -> Content:
+        return self.by_name(name)
 
 
 class Surroundings(Protocol):
@@ -63,7 +75,7 @@ class LocalSearch:
         """Made only when a path does not lead to its image."""
         near = [self.table.parent, *_siblings(self.table, by_id=True)]
         trees = [self._root] if self._root else near
-        return ImageIndex(chain.from_iterable(map(walk, trees)))
+        return ImageIndex(images_in(chain.from_iterable(map(walk, trees))))
 
     def any_image(self) -> str | None:
         return self.index.first

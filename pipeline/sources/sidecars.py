@@ -12,7 +12,7 @@ from pathlib import Path
 from pipeline.sources.base import Absent, InFile, Item, SourceOptions, Undecided
 from pipeline.sources.cells import Row, captions_in, is_prose, is_worded
 from pipeline.sources.decode import BadImage
-from pipeline.sources.index import ImageIndex, parts_of
+from pipeline.sources.index import ImageIndex, images_in, parts_of
 from pipeline.sources.multimap import MultiMap
 from pipeline.sources.paths import (
     NO_CAPTION_SUFFIXES,
@@ -30,6 +30,7 @@ SAMPLE_FILES = 16
 ABOUT_THE_SET = re.compile(r"(read_?me|licen[cs]e|copying|credits|notes?|classes|labels)\b", re.I)
 _VARIANT = re.compile(r"\.[^\W\d]\w*$")  # fox.blip.txt
 _ENDING = re.compile(r"[-_. ](\d\d?|cap(tions?)?|te?xt|prompt|desc\w*|data|meta\w*)$", re.I)
+_OF_THE_ONE_IMAGE = re.compile(r"(caption|prompt|text|description)\.(txt|json)", re.I)
 _PARAGRAPHS = re.compile(
     r"\S[ \t]*\n\s*\n\s*\S|^\s*([-*#]+ |\*\*)|:[ \t]*\n|^.{60,}[a-z,]\n.*\w\. ", re.M
 )
@@ -121,8 +122,9 @@ class Strays:
         self._texts, self._taken = MultiMap(), MultiMap()
         self.example: tuple[str, str] | None = None
         for folder in folders():
-            has_images = any(map(is_image_name, file_names(folder)))
-            for text, image in self._beside(folder) if has_images else self._apart(folder):
+            images = list(islice(filter(is_image_name, file_names(folder)), 2))
+            found = dict(_in_its_own_folder(folder, images[0])) if len(images) == 1 else {}
+            for text, image in found.items() or (self._beside if images else self._apart)(folder):
                 self._texts.extend([(os.path.abspath(image), text)])  # noqa: PTH100
                 self._taken.extend([(text, None)])
                 self.example = min(self.example or (text, image), (text, image))
@@ -137,7 +139,8 @@ class Strays:
     def _index(self) -> ImageIndex:
         root = self._options.image_root
         is_given = root is not None and Path(anchored(root)).is_dir()
-        return ImageIndex(walk(Path(anchored(str(root)))) if is_given else self._folders())
+        folders = walk(Path(anchored(str(root)))) if is_given else self._folders()
+        return ImageIndex(images_in(folders))
 
     def _beside(self, folder: Path) -> Iterator[tuple[str, str]]:
         """fox.blip.txt is for fox.jpg. So is fox_2.txt, if there is no fox.txt."""
@@ -183,6 +186,14 @@ class Strays:
             best = [image for image in images if fits[image] == max(fits.values())]
             if best and not any(map(_has_text, best)):
                 yield place + name, best, fits[best[0]]
+
+
+def _in_its_own_folder(folder: Path, image: str) -> Iterator[tuple[str, str]]:
+    """7/caption.txt is for 7/image.jpg."""
+    place = os.path.join(folder, "")  # noqa: PTH118
+    for name in () if _has_text(place + image) else file_names(folder):
+        if _OF_THE_ONE_IMAGE.fullmatch(name) and stem(name) != stem(image):
+            yield place + name, place + image
 
 
 def _shortened(name: str) -> str:

@@ -10,7 +10,15 @@ from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
 from pipeline.sources.advice import download_first
 from pipeline.sources.base import Absent, Deferred, InFile, InMemory, Item, Source, SourceOptions
-from pipeline.sources.cells import DAMAGED, Row, captions_in, image_bytes, image_name
+from pipeline.sources.cells import (
+    DAMAGED,
+    LONGEST_NAME,
+    Row,
+    captions_in,
+    image_bytes,
+    image_name,
+    is_worded,
+)
 from pipeline.sources.columns import OnlyUrls, choose_columns
 from pipeline.sources.downloaded import read_download
 from pipeline.sources.fields import SAMPLE_ROWS, cell_of, listed
@@ -40,6 +48,8 @@ class Table(Source):
             self._columns = choose_columns(sample, search, options)
         except OnlyUrls as found:
             raise download_first(path, found, search, not document or document.is_flat) from None
+        texts = [text[:LONGEST_NAME] for row in sample for text in self._captions(row)]
+        self._is_worded = 2 * sum(map(is_worded, texts)) > len(texts)
 
     @property
     def is_embedded(self) -> bool:
@@ -47,8 +57,8 @@ class Table(Source):
 
     @property
     def holds_pairs(self) -> bool:
-        """Whether any of its first rows has an image."""
-        return self._columns.embedded or self._columns.locator.share > 0
+        """Whether its first rows have images, and words rather than checksums or numbers."""
+        return self._is_worded and (self._columns.embedded or self._columns.locator.share > 0)
 
     def __iter__(self) -> Iterator[Item]:
         if self._columns.embedded:

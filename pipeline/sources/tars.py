@@ -12,7 +12,13 @@ from typing import IO, Any
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import MAX_FILE_BYTES, Absent, Content, InFile, InMemory
-from pipeline.sources.paths import NO_CAPTION_SUFFIXES, is_image_name, is_junk, looks_like_an_image
+from pipeline.sources.paths import (
+    NO_CAPTION_SUFFIXES,
+    is_image_name,
+    is_junk,
+    is_table_name,
+    looks_like_an_image,
+)
 from pipeline.sources.remote import RemoteFile
 from pipeline.sources.sidecars import (
     MAX_CAPTION_BYTES,
@@ -22,8 +28,8 @@ from pipeline.sources.sidecars import (
 )
 
 DAMAGED = "the tar is cut short, damaged or unreadable"
-BLOCK = tarfile.BLOCKSIZE
-IMAGE, TEXT, JSON = "image", "text", "json"
+BLOCK, MAX_TABLE_BYTES = tarfile.BLOCKSIZE, 2**29
+IMAGE, TEXT, JSON, TABLE = "image", "text", "json", "table"
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (tarfile.TarError, OSError, EOFError, zlib.error, lzma.LZMAError)
 
@@ -103,7 +109,8 @@ class Tar:
     def _wanted(self, name: str) -> bool:
         path = PurePosixPath(name)
         is_hidden = any(is_junk(part) for part in path.parts if part != "..")
-        self._reading = "" if is_hidden or name.lower().endswith(NO_CAPTION_SUFFIXES) else str(path)
+        is_other = name.lower().endswith(NO_CAPTION_SUFFIXES) and not is_table_name(path.name)
+        self._reading = "" if is_hidden or is_other else str(path)
         return bool(self._reading)
 
     def _member(self, name: str, data: bytes, end: int) -> Member | None:
@@ -112,6 +119,8 @@ class Tar:
             self.faults.append(f"{name} is too large to read")
         elif is_text:
             return name, JSON if is_json_name(name) else TEXT, data
+        elif is_table_name(PurePosixPath(name).name):
+            return (name, TABLE, data) if len(data) <= MAX_TABLE_BYTES else None
         elif is_image_name(name) or looks_like_an_image(data[:16]):
             if self._in_place:
                 return name, IMAGE, (end - len(data) - -len(data) % BLOCK, len(data))

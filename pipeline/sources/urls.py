@@ -16,7 +16,7 @@ from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError, warn
 from pipeline.sources.base import Absent, Content, Deferred, Item, Source, SourceOptions, in_units
 from pipeline.sources.decode import BadImage
-from pipeline.sources.locate import LocalSearch, Locator, Search
+from pipeline.sources.locate import Found, LocalSearch, Locator, Search
 from pipeline.sources.paths import expand_braces, is_image_name, is_junk, is_table_name, is_url
 from pipeline.sources.remote import RemoteFile, filesystem, look_up, with_retries
 from pipeline.sources.table import Table
@@ -150,16 +150,7 @@ class _Beside:
         return sum(found) / max(1, len(found))
 
     def locator(self, names: Sequence[str]) -> Locator:
-        return _Found(self, self.share(names))
+        return Found(self.find, self.share(names))
 
     def any_image(self) -> None:
         return None
-
-
-@dataclass
-class _Found:
-    beside: _Beside
-    share: float
-
-    def find(self, name: str) -> Content:
-        return self.beside.find(name)

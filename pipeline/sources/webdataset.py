@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
@@ -12,9 +13,11 @@ from pipeline.sources.downloaded import read_download
 from pipeline.sources.fields import SAMPLE_ROWS, JsonCaptions, listed, may_hold_captions, words_of
 from pipeline.sources.index import AUXILIARY
 from pipeline.sources.multimap import MultiMap
+from pipeline.sources.paths import is_table_name
 from pipeline.sources.remote import RemoteFile
 from pipeline.sources.sidecars import parse_json, stem
-from pipeline.sources.tars import IMAGE, JSON, TEXT, Member, Tar
+from pipeline.sources.tar_tables import PackedTables
+from pipeline.sources.tars import IMAGE, JSON, TABLE, TEXT, Member, Tar
 from pipeline.sources.text import UnknownEncoding, decode_text, storable
 
 TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
@@ -76,7 +79,7 @@ def _split(key: str, members: list[Member]) -> Iterator[list[Member]]:
         families.setdefault(stem(member[0]), []).append(member)
     whole = [f for f in families.values() if _of_kind(f, IMAGE) and _of_kind(f, TEXT, JSON)]
     is_plain = bool(_of_kind(families.get(key, []), IMAGE))
-    if not is_plain and (whole or not _of_kind(members, TEXT, JSON)):
+    if not is_plain and (not _of_kind(members, TEXT, JSON) or (whole and key not in families)):
         yield from families.values()
         return
     own = [family for family in whole if family is not families.get(key)]
@@ -91,17 +94,41 @@ class _Samples:
         self._name, self._tar, self._options = name, tar, options
         self._image_fields = chosen.setdefault("images", set())
         self._caption_fields = chosen.setdefault("captions", set())
+        self._table_keys: dict[str, None] = {}
         # `tar` itself stores files in any order.
-        self._by_key = MultiMap((_key_and_field(m[0])[0], m) for m in tar.members())
+        self._by_key = MultiMap(map(self._keyed, tar.members()))
 
     def __iter__(self) -> Iterator[Item]:
+        tables, read = self._packed_tables()
         for sample in self._samples():
+            if not (sample := [m for m in sample if m[1] != TABLE and m[0] not in read]):
+                continue
             if len(sample) == len(_of_kind(sample, IMAGE)):
                 sample = sample + self._in_another_folder(sample)
             elif not _of_kind(sample, IMAGE) and self._in_another_folder(sample):
                 continue
             if item := self._item(sample):
-                yield item
+                more = tables.captions_of(sample[0][0]) if tables and not item.captions else []
+                yield replace(item, captions=more) if more else item
+        yield from tables.missing if tables else ()
+
+    def _packed_tables(self) -> tuple[PackedTables | None, set[str]]:
+        """With the names of the files that were read as tables."""
+        alone = (self._by_key[key] for key in self._table_keys)
+        files = [m for group in alone if not _of_kind(group, IMAGE) for m in group if _is_table(m)]
+        if not files:
+            return None, set()
+        images = (m[0] for _, group in self._by_key.in_order() for m in _of_kind(group, IMAGE))
+        tables = PackedTables(self._name, images, self._options)
+        read = {file[0] for file in files if tables.add(file[0], _bytes(file))}
+        _note(self._caption_fields, sorted(read))
+        return tables, read
+
+    def _keyed(self, member: Member) -> tuple[str, Member]:
+        key = _key_and_field(member[0])[0]
+        if _is_table(member) and len(self._table_keys) < SAMPLE_ROWS:
+            self._table_keys[key] = None
+        return key, member
 
     def _samples(self) -> Iterator[list[Member]]:
         return chain.from_iterable(_split(*group) for group in self._by_key.in_order())
@@ -175,6 +202,11 @@ class _Samples:
 def _note(seen: set[str], fields: list[str]) -> None:
     if len(seen) < SAMPLE_ROWS:  # dotted names make a field each
         seen.update(fields)
+
+
+def _is_table(member: Member) -> bool:
+    name = member[0].rpartition("/")[2]
+    return member[1] != IMAGE and is_table_name(name)
 
 
 def _field(member: Member) -> str:

@@ -215,6 +215,12 @@ ALIKE = {
         "notes": each(lambda n, a, b: {"id": n, "photo_id": 2 - n, "body": a})}),
     "JSON in a tar": Published(shard(photos("s{}.image"), texts("s{}.json", each(lambda n, a, b: json.dumps({"key": "k", "out": {"p": a}}))))),
     "several texts and a mask in a tar": Published(shard(texts("s{}.mask.png", EDGES), photos("s{}.jpg"), texts("s{}.txt"), texts("s{}.long.txt", OTHERS)), "", TWO_EACH),
+    "a table in a tar": Published(shard(photos("im/{}.jpg"), {"metadata.jsonl": jsonl(lambda n, a, b: {"file_name": f"{n}.jpg", "text": a})})),
+    "a folder for each image": Published(photos("s{}/image.jpg") | texts("s{}/caption.txt")),
+    "captions for keys": document(dict(zip(TEXTS, PLAIN, strict=True))),
+    "three bars": Published(PLAIN | {"t.txt": rows("", lambda n, a, b: f"{n}.jpg ||| {a}")}),
+    "checksums and splits beside the captions": Published(PLAIN | {"labels.json": listed(lambda n, a, b: {"f": f"{n}.jpg", "t": a}),
+        "md5.txt": rows("", lambda n, a, b: f"9e107d9d372bb682{n}\t{n}.jpg"), "splits.csv": rows("file,split\n", lambda n, a, b: f"{n}.jpg,train")}),
     "parallel folders in a tar": Published({"a.tgz": tar_of(photos("images/{}.jpg") | texts("text/{}.txt"), "w:gz")}),
 }
 
