@@ -12,7 +12,7 @@ from typing import Protocol
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Absent, Content, InFile, Undecided
 from pipeline.sources.index import ImageIndex, images_in, parts_of
-from pipeline.sources.paths import anchored, is_image_file, is_url, subfolders, walk
+from pipeline.sources.paths import anchored, is_image_file, is_image_name, is_url, subfolders, walk
 from pipeline.sources.resolve import PathResolver
 
 _IMAGE_FOLDER = re.compile(r"(^|[_ -])(image|img|photo|pic|picture|jpe?g|png)s?\d*$", re.I)
@@ -94,15 +94,25 @@ class LocalSearch:
         if names and not self._root and not all(map(is_url, names)):
             roots = self._roots(names)
         by_path = _LocalLocator(self, roots, names, anywhere=False)
-        if by_path.share > 0.5 or not names:
+        if not names or (by_path.share > 0.5 and not self._has_nearer_ids(names, roots)):
             return by_path
         for name in names:
             if len(rivals := self.index.best(name, self.table.name + " ")) > 1:
                 raise self._in_both(name, *rivals[:2])
+        if by_path.share > 0.5:
+            return _LocalLocator(self, [self.table.parent], names, anywhere=True)
         by_name = _LocalLocator(self, roots, names, anywhere=True)
         # Half of the paths may be right and the rest missing, with namesakes in another folder.
         has_namesakes = by_path.share > 0 and not by_path.names_are_unique
         return by_name if by_name.share > by_path.share and not has_namesakes else by_path
+
+    def _has_nearer_ids(self, names: Sequence[str], roots: list[Path]) -> bool:
+        """Below the table, 0007.jpg is a likelier 7 than a 7.jpg in the folder above."""
+        here = self.table.parent.resolve()
+        if self._root or any(map(is_image_name, names)) or roots[0].resolve().is_relative_to(here):
+            return False
+        found = [Path(path).parent.resolve() for name in names for path in self.index.best(name)]
+        return 2 * sum(folder.is_relative_to(here) for folder in found) > len(names)
 
     def _roots(self, names: Sequence[str]) -> list[Path]:
         waiting, roots = set(names), list[Path]()

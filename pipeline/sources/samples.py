@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -18,7 +19,7 @@ from pipeline.sources.detect import open_source
 _SHEET = r"grids?|contact.?sheets?|sheet|montage|collage|mosaic|overview|preview"
 _IS_CALLED_A_SHEET = re.compile(rf"(samples?.|all.)?({_SHEET})[\W_\d]*", re.I)
 _MENTIONS_A_SHEET = re.compile(rf"(?<![a-z])({_SHEET})(?![a-z])", re.I)
-USUAL_SHARE = 0.5
+USUAL_SHARE, HEADER_BYTES = 0.5, 2**13
 WIDEST_GAP, COMPARED, THUMBNAIL, ALIKE = 16, 256, 8, 6
 
 
@@ -70,10 +71,11 @@ def _path(item: Item) -> str:
 
 
 def _size(path: str) -> tuple[int, int] | None:
-    try:
-        return Item("", [], InFile(path)).picture().size
-    except BadImage:
-        return None
+    """From the start of the file, if that holds its header."""
+    for content in InFile(path, 0, HEADER_BYTES), InFile(path):
+        with suppress(BadImage):
+            return Item("", [], content).picture().size
+    return None
 
 
 def _is_called_a_sheet(path: str) -> bool:

@@ -96,6 +96,12 @@ def test_a_caption_whose_image_is_lost_takes_none_from_another_split(root, capsy
     assert [v for _, v in verdicts(capsys, root)] == ["kept", "missing_image", "no_caption"]
 
 
+def test_ids_below_the_table_outrank_namesakes_above_it(root):
+    write(root.parent, texts("{}.jpg", PHOTOS[::-1]))
+    table = rows("image_id,text\n", lambda n, a, b: f"{n},{a}")
+    assert pairs(write(root, texts("im/000{}.jpg", PHOTOS) | {"t.csv": table})) == ONE_EACH
+
+
 def test_files_of_boxes_are_no_captions(root, capsys):
     write(root, {"images/0.jpg": PHOTOS[0], "labels/0.txt": "3 0.5 0.5 0.1 0.1"})
     assert verdicts(capsys, root)[0] == ("images/0.jpg", "no_caption")
