@@ -10,7 +10,7 @@ def test_warm_up_is_linear():
     assert [warm_up(step, 4) for step in range(6)] == [0.25, 0.5, 0.75, 1, 1, 1]
 
 
-def test_the_rate_halves_on_each_plateau_up_to_a_limit():
+def test_each_plateau_counts_as_a_halving_up_to_a_limit():
     plateau, halvings = Plateau(), []
     for mean in [4, 3, 2.99, 2, 2.5, 2, 2]:
         for loss in (mean + 1, mean - 1):
