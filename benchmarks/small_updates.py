@@ -27,7 +27,7 @@ FLOAT16 = {"precision": "float16", "master_weights": False, "moments": "16bit"}
 def movement(root: Path, steps: int, changes: dict[str, Any]) -> torch.Tensor:
     """How far every value of the resblocks' matrices has moved."""
     section = load_params(root / "params.yaml").train_prior.model_dump()
-    params = TrainPriorParams(**section | CONSTANT_RATE | PLAIN | changes)
+    params = TrainPriorParams.model_validate(section | CONSTANT_RATE | PLAIN | changes)
     bpe = Bpe.load(root / "outputs/train_bpe/model")
     trainer = PriorTrainer(params, root / "outputs/tokenize_images", bpe, 0, World())
     matrices = [matrix.detach().flatten() for matrix in trainer.model.prior.matrices().values()]

@@ -8,21 +8,13 @@ import sys
 
 import pytest
 
+from pipeline.config.combinations import PARALLEL_STAGES
+from pipeline.runner.stage import PROCESSOR_STAGES
 from tests.commands import user_environment
 from tests.projects import REPO, edit_params
 
 pytestmark = pytest.mark.xdist_group("pretended")
-ON_THE_DEVICE = [
-    "train_dvae",
-    "tokenize_images",
-    "train_prior",
-    "train_clip",
-    "sample",
-    "rerank",
-    "find_overlap",
-    "reference_features",
-    "evaluate",
-]
+ON_THE_DEVICE = [stage for stage in PARALLEL_STAGES if stage not in PROCESSOR_STAGES]
 PAPERS_PRIOR = {"master_weights": False, "moments": "16bit", "compression": {"rank": 8}}
 
 

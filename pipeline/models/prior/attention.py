@@ -75,8 +75,10 @@ def gpu_attention(
         bias = bias + pad_bias.repeat_interleave(q.shape[1], 0)[:, None, None]
     # Blocks stand where the kernel expects heads, so that one bias serves every head.
     blocks = _transposed(q, mask).unflatten(2, (len(windows), -1))
-    inputs = (x.flatten(0, 1) for x in (blocks, visible(text_k, k), visible(text_v, v)))
-    image = F.scaled_dot_product_attention(*inputs, attn_mask=bias).reshape(q.shape)
+    blocks, keys, values = (
+        x.flatten(0, 1) for x in (blocks, visible(text_k, k), visible(text_v, v))
+    )
+    image = F.scaled_dot_product_attention(blocks, keys, values, bias).reshape(q.shape)
     return _join(text, _transposed(image, mask))
 
 

@@ -158,9 +158,10 @@ class InferencePrior:
         self.image_positions = self.prior.embedding.image_positions()
         self._head: PackedLinear | None = None
         head = self.prior.image_head
-        for layer in [head, *(m for m in self.prior.modules() if isinstance(m, Linear))]:
-            cast = layer.weight.to(head.dtype if layer is head else dtype)
-            layer.weight = nn.Parameter(cast, requires_grad=False)
+        head.weight = nn.Parameter(head.weight.to(head.dtype), requires_grad=False)
+        for layer in self.prior.modules():
+            if isinstance(layer, Linear):
+                layer.weight = nn.Parameter(layer.weight.to(dtype), requires_grad=False)
         if can_pack(head.weight.device, dtype):
             self._head = PackedLinear(head.weight, None, rows)
             self._pack_resblocks(rows)

@@ -52,5 +52,5 @@ def lively_prior(shape: PriorShape = SHAPE) -> Prior:
     """With weights so large that one wrong key changes the logits."""
     prior, generator = new_prior(shape, 0), torch.Generator().manual_seed(0)
     for weight in prior.requires_grad_(False).parameters():
-        weight += 0.1 * torch.randn(weight.shape, generator=generator)
+        weight.add_(torch.randn(weight.shape, generator=generator), alpha=0.1)
     return prior.eval()

@@ -8,15 +8,9 @@ from pipeline.core.world import World
 from pipeline.distributed.mesh import build_mesh
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.model import initial_weights
+from pipeline.runner.doctor.small_prior import PLAIN
 from pipeline.training.prior_update import PriorUpdater
 
-PLAIN = {
-    "precision": "float32",
-    "master_weights": True,
-    "moments": "float32",
-    "activation_checkpointing": False,
-    "compression": {"rank": None},
-}
 # The paper's 16-bit parts, with its ratio of rank to width.
 EVERYTHING = {
     "precision": "float16",
