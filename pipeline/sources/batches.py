@@ -62,8 +62,8 @@ class Batch(Source):
         images = [name for name, header in headers.items() if len(header[0]) == 4]
         if not images:
             raise TesseraError(
-                f"{path} holds no batch of images, of shape (count, height, width, 3). Statistics "
-                "must be a .npz with `mu` and `sigma`, given as the reference: "
+                f"{path} holds no batch of images, of shape (count, height, width, 3), and "
+                "statistics must be a .npz with `mu` and `sigma`, given as the reference: "
                 "`numpy.savez(FILE, mu=mu, sigma=sigma)`."
             )
         if len(images) > 1 and "arr_0" not in images:

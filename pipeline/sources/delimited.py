@@ -27,6 +27,7 @@ from pipeline.sources.text import open_text
 DELIMITERS = ("\t", ",", ";", "|")
 SAMPLE_LINES = 200
 _OTHER_DELIMITER = re.compile(r"[\t|]|;(?!base64)|(?<!base64),")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 Test = Callable[[str], bool]
 
 
@@ -101,7 +102,7 @@ def delimited_rows(path: Path, options: SourceOptions, search: Surroundings) -> 
 
 def _is_comment(cells: list[str], width: int, search: Surroundings) -> bool:
     """Rather than a row whose caption starts with a hashtag."""
-    if any(map(is_image, cells)):
+    if any(map(is_image, cells)) or _SPREADSHEET_ERROR.fullmatch(cells[0]):
         return False
     return len(cells) != width or not any(search.share([cell], False) for cell in cells)
 
@@ -154,6 +155,8 @@ def _heading(
     width = min((_width(rows[index]) for index in data), default=0)
     if not recognised:
         fitting = [index for index in wide if len(_trimmed(rows[index])) >= width]
+        # A first row whose image is "N/A" still has a sentence, which a header has not.
+        fitting = [i for i in fitting if all(c.count(" ") < 4 for c in rows[i])] or fitting
         header = fitting[-1 if data else 0] if fitting else None
     # Under a wrong delimiter, the cell that ends like a file name holds the right one.
     clean = sum(

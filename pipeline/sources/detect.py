@@ -185,7 +185,8 @@ def _open_tables(
     paths: Iterable[Path], options: SourceOptions, beside_images: bool, quietly: bool = False
 ) -> tuple[list[tuple[Path, Table]], list[TesseraError]]:
     """`quietly` passes over files that turn out to hold no pairs."""
-    tables, refusals, misses = [], [], 0
+    tables: list[tuple[Path, Table]] = []
+    refusals, misses = [], 0
     options = replace(options, needs_captions=True) if beside_images else options
     for path in paths:
         if quietly and misses > MOST_FILES_THAT_ARE_NO_TABLES + len(tables):

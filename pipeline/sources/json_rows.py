@@ -46,8 +46,9 @@ def has_lines(path: Path, options: SourceOptions) -> bool:
         row = DECODER.decode(first)
     except (ValueError, RecursionError):
         return is_named and not (first == "{" or first.startswith("["))
-    if second or not isinstance(row, dict):
-        return bool(second)
+    goes_on = second.startswith(("{", "[", '"')) or (is_named and bool(second))
+    if goes_on or not isinstance(row, dict):
+        return goes_on
     is_row = any(
         isinstance(value, str) and is_image(value) and " " not in key for key, value in row.items()
     )

@@ -10,12 +10,9 @@ from typing import Any, TextIO
 from pipeline.core.errors import TesseraError
 
 CHUNK, SMALL_VALUE, MAX_VALUE = 2**16, 2**17, 2**26
+DEEPEST = 8
 DECODER = json.JSONDecoder(strict=False)
 _CONTENT = re.compile(r"[^\s\ufeff\x1a\0]")
-
-
-class _TooLong(TesseraError):
-    pass
 
 
 class JsonStream:
@@ -77,22 +74,22 @@ class JsonStream:
             self.take(":")
             yield key
 
-    def outline(self, kept: int) -> Any:
+    def outline(self, kept: int, depth: int = 0) -> Any:
         """The next value, with only the first `kept` members of each large list and object."""
-        if (mark := self.peek()) not in ("[", "{"):
+        if (mark := self.peek()) not in ("[", "{") or depth > DEEPEST:
             return self.value()
-        with suppress(_TooLong):
+        with suppress(TesseraError):  # too long, or with a last comma, which `members` allows
             return self.value(SMALL_VALUE)
         members: dict[str, Any] = {}
         for key in self.keys():
-            value = self.outline(kept)
+            value = self.outline(kept, depth + 1)
             if len(members) < kept:
                 members[key] = value
         return list(members.values()) if mark == "[" else members
 
     def _too_long(self) -> TesseraError:
         line = self._line + self._text.count("\n", 0, self._position)
-        return _TooLong(
+        return TesseraError(
             f"{self._path}, line {line}: a value is damaged, or longer than {MAX_VALUE:,} "
             "characters. Mend or remove it."
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
@@ -139,7 +140,7 @@ def _one_for_each_image(row: Row, field: str) -> Iterator[Row]:
     """A row that lists its images, each with fields of its own, stands for several."""
     outer, _, inner = field.partition(".")
     cell = row.get(outer) if inner else None
-    members = cell if isinstance(cell, list) else [cell]
+    members: list[Any] = cell if isinstance(cell, list) else [cell]
     if not members or not all(isinstance(member, Mapping) for member in members):
         yield row
         return

@@ -235,7 +235,9 @@ def _table(result: dict[str, Any]) -> str:
     against = f"{counts['reference']:,}" if counts["reference"] else "the given statistics"
     lines = [f"{counts['generated']:,} images against {against}, by {result['features']}"]
     rows = [{"blur": r} | {name: _cell(result, name, r) for name in names} for r in result["fid"]]
-    lines.append(pd.DataFrame(rows).to_string(index=False))
+    table = pd.DataFrame(rows)
+    widths = {name: 1 + max(len(name), *map(len, table[name])) for name in names}
+    lines.append(table.to_string(index=False, col_space=widths))
     if result.get("clip_score") is not None:
         lines.append(f"CLIP score ({result['clip']}): {result['clip_score']:.4g}")
     for key, kind in ("overlap", "reference"), ("copies", "generated"):

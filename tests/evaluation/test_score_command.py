@@ -38,6 +38,14 @@ def test_a_set_against_itself_scores_zero_at_every_radius(score):
     assert result["overlap"] is result["fid_without_overlap"] is None
 
 
+def test_a_batch_and_a_folder_with_a_grid_hold_the_same_images(score):
+    np.savez("batch.npz", np.stack(PHOTOS))
+    PHOTOS[0].resize((192, 48)).save("real/grid.png")
+    result = score("batch.npz", "--reference", "real", "--device", "cpu")
+    assert result["images"] == {"generated": 50, "reference": 50}
+    assert result["fid"]["0"] == pytest.approx(0, abs=1e-3)
+
+
 def test_fifty_images_give_a_finite_fid_that_rises_with_noise_and_a_warning(score):
     distances = []
     for deviation in (5, 20, 60):

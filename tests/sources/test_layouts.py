@@ -82,6 +82,12 @@ def test_a_first_row_whose_image_is_missing_is_no_header(root, capsys):
     assert [verdict for _, verdict in verdicts(capsys, "t.tsv")] == ["missing_image"] + ["kept"] * 3
 
 
+@pytest.mark.parametrize("name", ["N/A", "#REF!"])
+def test_a_first_row_with_a_spoilt_id_gets_a_verdict(root, capsys, name):
+    write(root, PLAIN | {"t.csv": f"pic,words\n{name},{TEXTS[0]}\n1,{TEXTS[1]}\n"})
+    assert verdicts(capsys, "t.csv") == [(name, "missing_image"), ("1", "kept")]
+
+
 def test_later_rows_may_lie_in_other_folders_but_namesakes_are_not_taken(root, capsys):
     files = {f"{'cats' if n < 70 else 'dogs'}/{n}.jpg": PHOTOS[0] for n in range(72)}
     files["t.csv"] = "".join(f"{n}.jpg,a small pet\n" for n in range(72))

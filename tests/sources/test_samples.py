@@ -59,7 +59,7 @@ def test_arrays_that_are_no_batch_say_what_to_save(tmp_path):
     message = refusal(
         "score", write(tmp_path / "real", FILES), "--reference", tmp_path / "stats.npy"
     )
-    assert "Statistics must be a .npz" in message
+    assert "statistics must be a .npz" in message
     np.savez(tmp_path / "floats.npz", np.zeros((2, 8, 8, 3)))
     with pytest.raises(TesseraError, match="float64.*Save uint8"):
         names(tmp_path / "floats.npz")

@@ -97,6 +97,7 @@ FORMS = {
     "list.json": json.dumps(RECORDS, ensure_ascii=False, indent=1),
     "mapping.json": json.dumps(dict(ROWS), ensure_ascii=False),
     "coco.json": coco(),
+    "coco with a last comma.json": coco()[:-1] + ",}",
     "coco indented.json": coco(indent=2),
     "karpathy.json": json.dumps(
         {
