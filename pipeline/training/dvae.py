@@ -28,6 +28,7 @@ from pipeline.training.dvae_realism import RealismLosses
 from pipeline.training.schedules import anneal
 
 KMEANS_POINTS_PER_CODE = 128
+ROUGH_POINTS_PER_CODE = 16  # enough where the commitment loss goes on with what k-means began
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,9 @@ class DvaeTrainer(DataParallelTrainer):
     def _seed_codebook(self) -> None:
         codebook, shape = self.dvae.codebook, self.dvae.shape
         assert codebook is not None
-        count = -(-shape.codes * KMEANS_POINTS_PER_CODE // shape.grid**2)
+        rough = self.params.cosine_codebook and self.params.cosine_codebook.straight_through
+        per_code = ROUGH_POINTS_PER_CODE if rough else KMEANS_POINTS_PER_CODE
+        count = -(-shape.codes * per_code // shape.grid**2)
         per_batch = self.params.batch_size // self.world.size
         crops = centre_crops(self.images, shape.image_size, count, per_batch, self.world)
         latents = [self.dvae.latents(batch, self.dtype) for batch in crops]

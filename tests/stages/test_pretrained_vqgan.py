@@ -37,7 +37,7 @@ def test_a_pretrained_vqgan_is_exported_and_draws(smoke, ready_for, tmp_path, ca
         patch.chdir(root)
         commands.tessera("export", tmp_path / "export")
     shutil.rmtree(tmp_path / "vqgan")
-    assert "CC-BY-4.0" in (tmp_path / "export/dvae/model.json").read_text()
+    assert "CC-BY-4.0" in (tmp_path / "export/README.md").read_text()
     model = tessera.load(tmp_path / "export")
     (sample,) = model.generate("a heart", candidates=2, keep=1, prime=Image.new("RGB", (20, 20)))
     assert sample.image.size == (16, 16)
