@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from pipeline.config.train_prior import GradientScaling
-from pipeline.numerics.gradient_scaling import EXPONENTS, GradientScales, count_exponents
+from pipeline.numerics.gradient_scaling import EXPONENTS, GradientScales, LossScale, count_exponents
 from tests.models.prior.small import random_batch, small_shape, updater_for
 
 
@@ -32,6 +32,31 @@ def test_a_global_scale_falls_for_any_resblock():
     scales = GradientScales(GradientScaling(mode="global"), 3, ranks=1)
     scales.update([False, True, False], 0)
     assert scales.log2 == [12.5] * 3
+
+
+def test_the_loss_scale_moves_as_pytorchs_does():
+    ours, theirs = LossScale(enabled=True), torch.amp.GradScaler("cpu")
+    weight = torch.zeros((), requires_grad=True)
+    optimizer = torch.optim.SGD([weight], 0)
+    for step in range(2200):
+        finite = step not in (50, 51)
+        optimizer.zero_grad()
+        theirs.scale(weight * (1 if finite else math.inf)).backward()
+        theirs.step(optimizer)
+        theirs.update()
+        ours.update(finite)
+        assert ours.value == theirs.get_scale()
+    assert ours.value == 2**15  # halved twice, and doubled once
+
+
+@pytest.mark.parametrize("divisor, overflows", [(1, True), (4, False)])
+def test_the_divisor_keeps_a_sum_of_float16_gradients_in_range(divisor, overflows):
+    updater = updater_for(small_shape(), precision="float16", gradient_scaling={"divisor": divisor})
+    reducer = updater.reducers[0]
+    for _ in range(3):
+        reducer.add(0, torch.full((2, 2), 2.0**15, dtype=torch.float16), 1.0)
+    assert reducer.statistics()[0] == overflows
+    assert (reducer.finish(True)[0] == (math.inf if overflows else 3 * 2**15)).all()
 
 
 def test_exponents_are_counted_from_zero_to_nonfinite():

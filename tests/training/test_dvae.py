@@ -1,5 +1,6 @@
 """One update at a time: the loss, the schedules, loss scaling, and the paper's ablations."""
 
+import copy
 import math
 
 import pytest
@@ -9,7 +10,9 @@ from torchvision.transforms import Normalize
 
 from pipeline.core.errors import TesseraError
 from pipeline.core.world import World
+from pipeline.models.dvae.objective import Likelihood
 from pipeline.models.dvae.perceptual import perceptual_loss
+from pipeline.models.dvae.relaxation import gumbel_noise
 from pipeline.training.dvae import DvaeTrainer
 from pipeline.training.dvae_realism import COLLAPSE_WINDOW, CollapseWatch
 from pipeline.training.dvae_start import initial_dvae
@@ -64,6 +67,38 @@ def test_the_papers_three_cosine_schedules(task_with, name, start, end, steps):
     assert found == pytest.approx([start + (end - start) * fraction for fraction in fractions])
 
 
+def test_updates_and_their_average_equal_a_textbook_pytorch_loop(task_with):
+    adamw = {"betas": (0.5, 0.9), "weight_decay": 0.3}
+    task = task_with(
+        **PAPER_METHOD,
+        **adamw,
+        likelihood="logit_laplace",
+        precision="float32",
+        epsilon=1e-3,  # a smaller one turns the rounding errors of tiny gradients into steps
+        average_decay=0.5,
+    )
+    plain, iterates = copy.deepcopy(task.dvae), []
+    optimizer = torch.optim.AdamW(plain.parameters(), eps=1e-3, **adamw)
+    for step in (20, 21, 22):
+        images, found = task.batches(step), update(task, step)
+        torch.manual_seed(step)
+        logits = plain.logits(images)
+        relaxed = ((logits + gumbel_noise(logits)) / found["temperature"]).softmax(-1)
+        statistics = plain.statistics_of_weights(relaxed, torch.float32)
+        kl = (logits.softmax(-1) * (logits.log_softmax(-1) + math.log(32))).sum() / images.numel()
+        loss = found["kl_weight"] * kl - Likelihood().log_density(images, statistics).mean()
+        assert found["loss"] == pytest.approx(loss.item(), abs=1e-4)
+        optimizer.param_groups[0]["lr"] = found["learning_rate"]
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        iterates.append(torch.cat([weight.detach().flatten() for weight in plain.parameters()]))
+    torch.testing.assert_close(weights(task), iterates[-1], atol=1e-4, rtol=0)
+    with task.average.applied():
+        average = (iterates[0] + 2 * iterates[1] + 4 * iterates[2]) / 7
+        torch.testing.assert_close(weights(task), average, atol=1e-4, rtol=0)
+
+
 def test_beta_weighs_the_kl_term_and_nothing_else(task_with):
     low, high = (update(task_with(**PAPER_METHOD, kl_weight=beta), 99) for beta in (1, 101))
     assert (low["kl"], low["reconstruction"]) == (high["kl"], high["reconstruction"])
@@ -103,7 +138,8 @@ def test_the_relaxation_kernel_sizes_only_the_two_convolutions_around_it(task_wi
 
 
 def test_float16_skips_an_overflow_and_then_has_float32s_gradient(task_with):
-    half, full = (task_with(**PAPER_METHOD, precision=p) for p in ("float16", "float32"))
+    # With a large epsilon, Adam no longer hides the gradient's size.
+    half, full = (task_with(**PAPER_METHOD, epsilon=1, precision=p) for p in ("float16", "float32"))
     before, half.optimizer.loss_scale.value = weights(half), 2.0**40
     assert update(half, 0)["skipped"] == 1
     assert half.optimizer.loss_scale.value == 2.0**39
@@ -114,7 +150,7 @@ def test_float16_skips_an_overflow_and_then_has_float32s_gradient(task_with):
     assert scaled["skipped"] == 0
     assert scaled["gradient_norm"] != plain["gradient_norm"]
     assert scaled["gradient_norm"] == pytest.approx(plain["gradient_norm"], rel=0.01)
-    assert torch.cosine_similarity(weights(half) - before, weights(full) - before, 0) > 0.98
+    assert (weights(half) - weights(full)).norm() < 0.05 * (weights(full) - before).norm()
 
 
 def test_kmeans_sets_the_codebook_when_the_autoencoder_steps_end(task_with):

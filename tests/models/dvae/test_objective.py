@@ -2,7 +2,13 @@ import math
 
 import pytest
 import torch
-from torch.distributions import Categorical, kl_divergence
+from torch.distributions import (
+    Categorical,
+    Laplace,
+    SigmoidTransform,
+    TransformedDistribution,
+    kl_divergence,
+)
 
 from pipeline.models.dvae.objective import Likelihood, kl_per_value
 from pipeline.models.dvae.relaxation import gumbel_noise, kl_to_uniform, relaxed_sample
@@ -38,6 +44,15 @@ def test_cold_samples_are_one_hot_draws_from_the_softmax():
     warm, cold = (relaxed_sample(logits, gumbel_noise(logits), tau) for tau in (1, 1 / 16))
     torch.testing.assert_close(cold.mean(0), shares, atol=0.01, rtol=0)
     assert warm.amax(-1).mean() < 0.8 < 0.97 < cold.amax(-1).mean()
+
+
+def test_the_likelihood_is_the_sigmoid_of_a_laplace_variable_for_each_pixel_value():
+    torch.manual_seed(0)
+    images, statistics = noise_images(2), torch.randn(2, 6, 16, 16)
+    mu, log_scale = statistics.chunk(2, 1)
+    pixels = TransformedDistribution(Laplace(mu, log_scale.exp()), SigmoidTransform())
+    expected = pixels.log_prob(0.8 * images / 255 + 0.1).sum((1, 2, 3)) / (16 * 16 * 3)
+    torch.testing.assert_close(Likelihood().log_density(images, statistics), expected)
 
 
 def test_the_floor_bounds_the_scale_from_below():
