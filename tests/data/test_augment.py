@@ -1,8 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from PIL import Image
 
 from pipeline.data.augment import area_resize, centre_crop, dvae_view, prior_view
+from pipeline.sampling.tokenize import ViewBatches
+from pipeline.training.batches import Order
+from pipeline.training.dvae import ImageBatches
 
 
 def ramp(width, height):
@@ -51,6 +56,27 @@ def test_listing_2_zooms_by_at_most_9_eighths_near_the_centre_and_never_flips():
     assert (drawn[:, 0, 0, 0] < drawn[:, 0, -1, 0]).all()
     lefts = views(prior_view, ramp(96, 16), 16, 600)[:, 0, 0, 0]
     assert set(lefts) == set(range(3 * 80 // 8, 5 * 80 // 8))
+
+
+@pytest.mark.parametrize("make", [dvae_view, prior_view])
+def test_the_last_crop_falls_anywhere_in_the_resized_square(make):
+    drawn = views(make, ramp(18, 18), 16)
+    unresized = drawn[drawn[:, -1, 0, 1] - drawn[:, 0, 0, 1] == 15]
+    corners = {(view[..., 0].min(), view[..., 1].min()) for view in unresized}
+    assert corners == {(left, top) for left in range(3) for top in range(3)}
+
+
+def test_the_dvaes_batches_take_their_zoom():
+    record = SimpleNamespace(image=lambda: ramp(120, 120))
+    drawn = ImageBatches([record], Order(1, 40, 0), size=16, zoom=(1.25, 1.375))(0)
+    assert resized_sides(drawn.permute(0, 2, 3, 1).double().numpy(), 120) == {20, 21, 22}
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_stored_views_are_mirrored_only_on_request(flip):
+    record = SimpleNamespace(key="a", captions=["a ramp"], image=lambda: ramp(40, 30))
+    _, drawn = ViewBatches([record], range(1), 1, size=16, views=4, seed=0, flip=flip)(0)
+    assert (drawn[:, 0, 0, 0] > drawn[:, 0, 0, -1]).tolist() == [False, flip] * 2
 
 
 @pytest.mark.parametrize("make", [dvae_view, prior_view])

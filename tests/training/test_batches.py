@@ -49,6 +49,13 @@ def test_sampled_codes_are_drawn_by_their_shares_and_have_soft_targets(tmp_path)
     assert first.soft_shares[0, 0].tolist() == pytest.approx([0.6, 0.3, 0.1], abs=1e-3)
 
 
+def test_each_view_of_an_image_meets_each_of_its_captions_equally_often(tmp_path):
+    images = token_split(tmp_path, [["a", "b"]], np.arange(3).reshape(1, 3, 1, 1))
+    (batch,), _ = TrainingBatches(images, Order(1, 900, 0), Bpe([]), TrainPriorParams())(0)
+    pairs = 3 * (batch.text[:, 1] - ord("a")) + batch.codes[:, 0]
+    assert pairs.bincount().tolist() == pytest.approx([150] * 6, abs=40)
+
+
 def test_held_out_images_count_once_and_ranks_run_equally_many_batches(tmp_path):
     captions = [["cat"], ["dog", "cat"], ["cat"], ["dog"], ["owl"]]
     images = token_split(tmp_path, captions, np.arange(5).reshape(5, 1, 1, 1))
