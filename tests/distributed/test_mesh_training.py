@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core import checkpoint
@@ -75,6 +76,28 @@ def test_a_prior_tied_to_a_codebook_trains_alike_when_sharded():
     for table in (weights["embedding.codes"], weights["image_head.weight"]):
         torch.testing.assert_close(table[0], table[1])
         assert not torch.allclose(table[0], table[2]) and table.mean(0).abs().max() < 1e-6
+
+
+class AllGathers(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        self.count += operation.namespace == "c10d" and "allgather" in operation.name()
+        return operation(*arguments, **(options or {}))
+
+
+def gathers_before_each_resblock(world):
+    prior, gathers, counts = updater_for(SHAPE, world).model.prior, AllGathers(), []
+    for block in prior.resblocks:
+        block.norm.register_forward_pre_hook(lambda *_: counts.append(gathers.count))
+    with gathers:
+        prior(random_batch(SHAPE, 8, 0, world))
+    return counts
+
+
+def test_the_next_resblocks_parameters_are_fetched_while_this_one_computes():
+    """The embedding's come first, so the first resblock's own are the second to be gathered."""
+    assert on_ranks(1, 2, gathers_before_each_resblock) == [[3, 4, 5, 6, 7, 8]] * 2
 
 
 def first_gradients(world):

@@ -62,6 +62,11 @@ def test_even_a_rank_deficient_p_comes_out_orthonormal(p):
     torch.testing.assert_close(basis.T @ basis, torch.eye(4))
 
 
+def test_a_p_far_below_epsilon_comes_out_as_the_identity():
+    basis = orthogonalize(1e-8 * noise(9, 4), 1e-6)
+    torch.testing.assert_close(basis.abs(), torch.eye(9, 4), atol=1e-3, rtol=0)
+
+
 def test_only_the_papers_rule_lets_the_machines_buffers_grow():
     (local_early, *_, local), (early, *_, late) = (simulate(r, 16, 600) for r in ("local", "mean"))
     assert late["buffer"] == pytest.approx(2 * early["buffer"], rel=0.15)  # the root of the steps

@@ -64,6 +64,15 @@ def test_16_bit_training_follows_float32(changes):
     assert rounded != exact and rounded == pytest.approx(exact, abs=0.02)
 
 
+@pytest.mark.parametrize("rank", [8, None])
+def test_an_overflow_in_one_matrix_alone_skips_the_whole_update(rank):
+    updater = updater_for(SHAPE, **{**EVERYTHING, "compression": {"rank": rank}})
+    before = {name: weight.clone() for name, weight in updater.model.weights.items()}
+    updater.model.parameters["blocks.2.value.weight"].register_hook(lambda g: g * torch.inf)
+    assert updater.update([random_batch(SHAPE, 8)], 0, 3e-3)["skipped"] == 1
+    torch.testing.assert_close(updater.model.weights, before, rtol=0, atol=0)
+
+
 def test_only_the_matrices_and_their_state_are_16_bit():
     updater = updater_for(SHAPE, **EVERYTHING)
     matrices = updater.model.prior.matrices()

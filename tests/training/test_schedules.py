@@ -1,9 +1,16 @@
+import numpy as np
 import psutil
 import pytest
 import torch
 
+from pipeline.config.train_prior import TrainPriorParams
+from pipeline.core.world import World
+from pipeline.data import tokens
+from pipeline.data.bpe import Bpe
 from pipeline.training.averaging import IterateAverage
+from pipeline.training.prior import PriorTrainer
 from pipeline.training.schedules import Plateau, warm_up
+from tests.models.prior.small import PLAIN
 
 
 def test_warm_up_is_linear():
@@ -30,6 +37,26 @@ def test_the_average_weighs_iterates_exponentially_and_gives_the_weights_back(on
     with average.applied():
         assert weight.tolist() == pytest.approx([(1 + 2 * 2 + 4 * 3) / 7] * 3)
     assert weight.tolist() == [9] * 3
+
+
+def test_the_prior_warms_up_and_is_averaged_once_every_25_updates(tmp_path):
+    tokens.write_shard(tmp_path / "train", 0, [["a cat"]], np.zeros((1, 1, 4, 1), int), None)
+    tokens.write_index(tmp_path, {"train": [1]}, dvae="", codes=2, grid=2)
+    params = TrainPriorParams(**PLAIN, width=8, heads=1, layers=1)
+    trainer, rates = PriorTrainer(params, tmp_path, Bpe([]), 0, World()), []
+    weight = trainer.model.weights["norm.bias"]
+
+    def update(batches, step, rate, *_):
+        rates.append(rate)
+        weight.fill_(step + 1)
+        return {"loss": 1.0, "skipped": 0}
+
+    trainer.updater.update = update
+    for step in range(60):
+        trainer.update(([], 0), step)
+    assert rates == pytest.approx([4.5e-4 * count / 5000 for count in range(1, 61)])
+    with trainer.average.applied():
+        assert weight.tolist() == pytest.approx([(0.99 * 25 + 50) / 1.99] * 8)
 
 
 def test_averaging_on_the_host_starts_no_second_team_of_threads():

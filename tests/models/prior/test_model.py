@@ -4,8 +4,10 @@ import torch.nn.functional as F
 
 from pipeline.config.shape import PAD
 from pipeline.models.prior.batch import make_batch
+from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import Unembedding, new_prior
 from pipeline.numerics import cross_entropy
+from pipeline.runner.doctor.small_prior import lively_prior
 from tests.models.prior.small import random_tokens, small_shape
 
 VARIANTS = [{}, {"grid": 16}, {"pads": "masked"}, {"attention": "dense"}, {"last_mask": "row"}]
@@ -28,6 +30,45 @@ def test_no_logit_depends_on_its_own_or_a_later_token(changes):
         changed[0, position] = (changed[0, position] + 1) % shape.codes
         same = [torch.equal(a, b) for a, b in zip(before, logits(changed), strict=True)]
         assert all(same[: position + 1]) and not all(same)
+
+
+def papers_stream(tables, text, codes, grid):
+    """The embeddings of appendix B.1's figure, a position at a time."""
+    stream = [
+        tables.pads[at] if word == PAD else tables.words[word] + tables.text_positions[at]
+        for at, word in enumerate(text)
+    ]
+    for at, code in enumerate([*tables.start_of_image, *tables.codes[codes[:-1]]]):
+        stream.append(code + tables.rows[at // grid] + tables.columns[at % grid])
+    return torch.stack(stream)
+
+
+def pytorchs_layer(attention, mlp, shape):
+    layer = torch.nn.TransformerEncoderLayer(
+        shape.width, shape.heads, 4 * shape.width, 0, "gelu", norm_first=True
+    )
+    qkv = (attention.query, attention.key, attention.value)
+    layer.self_attn.in_proj_weight.copy_(torch.cat([part.matrix for part in qkv]))
+    layer.self_attn.in_proj_bias.copy_(torch.cat([part.bias for part in qkv]))
+    layer.norm1, layer.norm2 = attention.norm, mlp.norm
+    linears = (layer.self_attn.out_proj, layer.linear1, layer.linear2)
+    for theirs, ours in zip(linears, (attention.output, mlp.expand, mlp.output), strict=True):
+        theirs.load_state_dict({"weight": ours.matrix, "bias": ours.bias})
+    return layer
+
+
+@torch.no_grad()
+def test_the_prior_is_pytorchs_transformer_on_the_papers_embeddings_and_masks():
+    shape = small_shape()
+    prior, codes = lively_prior(shape), random_tokens(shape, 1)[1]
+    text = torch.tensor([[3, 4, 3, PAD, PAD, PAD]])
+    x = papers_stream(prior.embedding, text[0], codes[0], shape.grid)
+    for index, kind in enumerate(["row", "column", "convolutional"]):
+        hidden = ~torch.from_numpy(Mask(kind, text_length=6, grid=4, kernel=3).dense())
+        x = pytorchs_layer(*prior.resblocks[2 * index : 2 * index + 2], shape)(x, hidden)
+    states, (of_text, of_image) = prior.norm(x), prior.logits(text, codes)
+    torch.testing.assert_close(of_text[0, 1:], states[:5] @ prior.text_head.weight.T)
+    torch.testing.assert_close(of_image[0], states[6:] @ prior.image_head.weight.T)
 
 
 def gradients(prior, loss):
