@@ -75,10 +75,18 @@ def metrics_of(results: Mapping[str, Any]) -> dict[str, Any]:
     table, metrics = score_table(results), {}
     for name, counts in results["sets"].items():
         others = [model for model in models_of(table, name) if model != SAMPLES]
+        reranked = by_candidates(table, name).set_index("candidates")
         metrics[name] = named(by_radius(table, name, SAMPLES), BY_RADIUS) | {
             "copies_share": counts["copies"] / counts["captions"],
             # Its baseline: what the same search flags among real images that no model saw.
             "copies_share_of_references": counts["overlap"] / counts["references"],
+            "best_of": {
+                str(count): {
+                    f"{figure}_{results['features']}": float(value)
+                    for figure, value in row.reindex(["fid", "is"]).dropna().items()
+                }
+                for count, row in reranked.iterrows()
+            },
             "beside": {m: named(by_radius(table, name, m).head(1), OF_OTHERS) for m in others},
         }
     return metrics

@@ -45,6 +45,8 @@ def test_the_sweep_scores_each_captions_best_of_the_first_n(smoke):
         assert row["clip_score"] == pytest.approx(100 * first.max(1).clip(min=0).mean(), abs=0.05)
     metrics = read_json(smoke() / "metrics/evaluate.json")["held_out"]
     assert metrics["fid_resnet18_a1_in1k_32px"]["blur_0"] == pytest.approx(rows[-1]["fid"], 1e-5)
+    best_of = {n: found["fid_resnet18_a1_in1k_32px"] for n, found in metrics["best_of"].items()}
+    assert best_of == pytest.approx({str(row["candidates"]): row["fid"] for row in rows}, 1e-5)
     assert set(metrics["beside"]) == {"real", "reconstructions"}
     flagged = read_json(smoke() / "metrics/find_overlap.json")["held_out"]["share"]
     assert metrics["copies_share_of_references"] == flagged > 0
