@@ -26,7 +26,7 @@ from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
 from pipeline.distributed.exchange import GradientSummary
 from pipeline.distributed.mesh import Mesh, build_mesh
-from pipeline.distributed.plan import Plan
+from pipeline.distributed.plan import PriorPlan
 from pipeline.distributed.tensor_parallel import sampling_memory, split_prior
 from pipeline.models.prior import attention, sampler
 from pipeline.models.prior.batch import TokenBatch
@@ -107,7 +107,7 @@ def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str
         figures = {"at_rest_bytes": live.now, "set_up_peak_bytes": live.peak}
         count = params.batch_size // (world.size * params.accumulation_steps)
         updater.update([_batch(shape, count)] * params.accumulation_steps, 0, 1e-4)
-    planned = sum(Plan(shape, params, world).memory().values())
+    planned = sum(PriorPlan(shape, params, world).memory().values())
     return figures | {"peak_bytes": live.peak, "planned_bytes": planned}
 
 
@@ -115,7 +115,7 @@ def trace_sampling(
     shape: PriorShape, dtype: torch.dtype, world: World, candidates: int
 ) -> dict[str, int]:
     """A batch's prefill and first codes. The cache has its full size from the start."""
-    machine = replace(world, rank=world.shards - 1, machines=1)  # the last has the most heads
+    machine = replace(world, rank=world.ranks_per_machine - 1, machines=1)  # it has most heads
     with _fake_rank(machine) as (mesh, live), torch.no_grad():
         with torch.device("meta"):
             whole = Prior(shape)
@@ -125,7 +125,7 @@ def trace_sampling(
         text = torch.zeros(1, shape.text_length, dtype=torch.long)
         caches, logits = prefill(model, text, text[:, :0], candidates)
         decode_one_token(model, caches, draw(logits, torch.rand(1, candidates), Sampling()), 1)
-    planned = sampling_memory(shape, dtype.itemsize, world.shards, 1, candidates)
+    planned = sampling_memory(shape, dtype.itemsize, world.ranks_per_machine, 1, candidates)
     return {"peak_bytes": live.peak, "planned_bytes": planned}
 
 

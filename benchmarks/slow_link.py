@@ -19,7 +19,7 @@ from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import Compression, TrainPriorParams
 from pipeline.core.world import World, join_world
 from pipeline.distributed.mesh import build_mesh
-from pipeline.distributed.plan import Plan
+from pipeline.distributed.plan import PriorPlan
 from pipeline.models.prior.batch import TokenBatch, make_batch
 from pipeline.models.prior.model import initial_weights, new_prior
 from pipeline.training.prior_update import PriorUpdater
@@ -75,7 +75,7 @@ def _timed(step: Step, world: World, steps: int) -> dict[str, float]:
 def _on_slow_link(step: Step, world: World, mbits: float, steps: int) -> dict[str, float]:
     step(), step()  # PyTorch's hook compresses from the third step
     free = _timed(step, world, 1)
-    first_of_machine = world.rank % world.shards == 0
+    first_of_machine = world.rank % world.ranks_per_machine == 0
     if first_of_machine:
         _run(f"tc qdisc add dev {LINK} root tbf rate {mbits}mbit burst 64kb limit 64mb")
     figures = _timed(step, world, steps)
@@ -85,13 +85,16 @@ def _on_slow_link(step: Step, world: World, mbits: float, steps: int) -> dict[st
 
 
 def be_a_rank(mbits: float) -> None:
-    with join_world(shards=2, timeout_minutes=10) as world:
+    with join_world(ranks_per_machine=2, timeout_minutes=10) as world:
         torch.manual_seed(world.rank)
         batch = make_batch(torch.randint(128, (2, 8)), torch.randint(64, (2, 16)))
         results: dict[str, Any] = {}
         for name, rank in (("plain", None), ("powersgd", RANK)):
             results[name] = _on_slow_link(_tessera(world, batch, rank), world, mbits, 2)
-            planned = Plan(SHAPE, _params(rank), world).bytes_between_machines() * world.shards
+            planned = (
+                PriorPlan(SHAPE, _params(rank), world).bytes_between_machines()
+                * world.ranks_per_machine
+            )
             results[name]["bytes_planned"] = planned
             # Half the rank, since a shard's factors have half of it too.
             results[f"ddp_{name}"] = _on_slow_link(_ddp(batch, rank and rank // 2), world, mbits, 1)

@@ -20,7 +20,8 @@ from pipeline.overlap.listing import match_list, match_table
 from pipeline.overlap.matcher import save_matcher
 from pipeline.overlap.nearest import Matches, OverlapSearch, index_features
 from pipeline.report.pairs import pairs_page
-from pipeline.runner.stage import Stage, output_fingerprint, run
+from pipeline.runner.manifest import output_fingerprint
+from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
 from pipeline.training.matcher import MatcherTrainer, split_pools
 from pipeline.training.validation.matcher import validate_matcher

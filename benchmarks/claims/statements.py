@@ -84,7 +84,9 @@ CLAIMS = (
         "train_dvae.temperature_end=0.0625,1.0",
         (
             Prediction("the gap is smaller than at τ = 1", *GAP, "0.0625", "1.0", "lower"),
-            Prediction("it is under a tenth of that", *GAP, "0.0625", "1.0", "lower", 0, CLOSED_GAP),
+            Prediction(
+                "it is under a tenth of that", *GAP, "0.0625", "1.0", "lower", 0, CLOSED_GAP
+            ),
         ),
     ),
     Claim(

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from pipeline.core import files
-from pipeline.core.checkpoint_writer import RECORD as RECORD
+from pipeline.core.checkpoint_writer import CHECKPOINT_FILE as CHECKPOINT_FILE
 from pipeline.core.checkpoint_writer import VERSION, CheckpointWriter
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.world import World
@@ -40,11 +40,11 @@ def save_checkpoint(
 
 
 def read_scalars(folder: Path) -> dict[str, Any]:
-    return dict(files.read_versioned(folder / RECORD, "checkpoint", VERSION)["scalars"])
+    return dict(files.read_versioned(folder / CHECKPOINT_FILE, "checkpoint", VERSION)["scalars"])
 
 
 def read_checksum(folder: Path) -> str:
-    return str(files.read_versioned(folder / RECORD, "checkpoint", VERSION)["checksum"])
+    return str(files.read_versioned(folder / CHECKPOINT_FILE, "checkpoint", VERSION)["checksum"])
 
 
 def load_checkpoint(folder: Path, tensors: Mapping[str, torch.Tensor], world: World) -> None:
@@ -62,13 +62,13 @@ def load_checkpoint(folder: Path, tensors: Mapping[str, torch.Tensor], world: Wo
 def find_damage(folder: Path, world: World) -> str | None:
     """Every rank checks a share of the files, and all get the same answer."""
     try:
-        record = files.read_json(folder / RECORD)
+        record = files.read_json(folder / CHECKPOINT_FILE)
         content = {key: record[key] for key in ("checksums", "scalars")}
         intact = record["checksum"] == files.fingerprint(content)
     except (TesseraError, KeyError, TypeError):
         intact = False
     if not intact:
-        return f"{RECORD} is missing or altered"
+        return f"{CHECKPOINT_FILE} is missing or altered"
     found = _checksums(folder, list(content["checksums"]), world)
     wrong = [name for name, checksum in content["checksums"].items() if found[name] != checksum]
     return f"{wrong[0]} is missing or fails its checksum" if wrong else None

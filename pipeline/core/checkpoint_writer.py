@@ -18,7 +18,7 @@ import torch
 from pipeline.core import files
 from pipeline.core.world import World
 
-RECORD = "checkpoint.json"
+CHECKPOINT_FILE = "checkpoint.json"
 VERSION = 1
 FILE_BYTES = 1 << 30  # a file is built in memory
 
@@ -58,7 +58,7 @@ class CheckpointWriter:
                 shutil.rmtree(unfinished)
             _partial(folder).mkdir(parents=True)
         names = self._own_names(tensors)
-        if self._world.rank < self._world.shards:
+        if self._world.rank < self._world.ranks_per_machine:
             parts = {name: _copy_to_host(tensors[name]) for name in names}
             text = json.dumps(scalars if self._world.is_main else None, allow_nan=False)
             thread = ThreadPoolExecutor(1)
@@ -97,7 +97,9 @@ class CheckpointWriter:
         for number, group in enumerate(_file_groups(parts)):
             name = f"rank-{rank:03d}-{number:03d}.safetensors"
             checksums[name] = _write_file(partial / name, group)
-        receipts = [partial / f"receipt-{other}.json" for other in range(self._world.shards)]
+        receipts = [
+            partial / f"receipt-{other}.json" for other in range(self._world.ranks_per_machine)
+        ]
         files.write_json(receipts[rank], {"checksums": checksums, "scalars": scalars})
         if _seal(partial, receipts):
             partial.rename(folder)
@@ -158,5 +160,5 @@ def _seal(partial: Path, receipts: list[Path]) -> bool:
     checksums = {name: value for part in written for name, value in part["checksums"].items()}
     content = {"checksums": checksums, "scalars": json.loads(written[0]["scalars"])}
     sealed = {"checksum": files.fingerprint(content), **content}
-    files.write_versioned(partial / RECORD, "checkpoint", VERSION, sealed)
+    files.write_versioned(partial / CHECKPOINT_FILE, "checkpoint", VERSION, sealed)
     return True

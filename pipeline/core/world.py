@@ -20,17 +20,17 @@ LOST_PEER_SIGNS = ("closed by peer", "reset by peer", "Broken pipe", "remote pro
 
 @dataclass(frozen=True)
 class World:
-    """Ranks are numbered machine by machine: rank = machine * shards + shard."""
+    """Ranks are numbered machine by machine: machine * ranks_per_machine + local rank."""
 
     rank: int = 0
     machines: int = 1
-    shards: int = 1
+    ranks_per_machine: int = 1
     device_name: str = "auto"
     timeout: timedelta | None = None  # of every process group
 
     @property
     def size(self) -> int:
-        return self.machines * self.shards
+        return self.machines * self.ranks_per_machine
 
     @property
     def is_main(self) -> bool:
@@ -77,7 +77,9 @@ class World:
 
 
 @contextmanager
-def join_world(shards: int, timeout_minutes: float, device_name: str = "auto") -> Iterator[World]:
+def join_world(
+    ranks_per_machine: int, timeout_minutes: float, device_name: str = "auto"
+) -> Iterator[World]:
     """Join the ranks that torchrun started: gloo for CPU tensors, NCCL for CUDA ones."""
     size = int(os.environ.get("WORLD_SIZE", "1"))
     if size == 1:
@@ -86,7 +88,9 @@ def join_world(shards: int, timeout_minutes: float, device_name: str = "auto") -
     import torch.distributed as dist
 
     timeout = timedelta(minutes=timeout_minutes)
-    world = World(int(os.environ["RANK"]), size // shards, shards, device_name, timeout)
+    world = World(
+        int(os.environ["RANK"]), size // ranks_per_machine, ranks_per_machine, device_name, timeout
+    )
     dist.init_process_group(join_backend(world.device), timeout=timeout)
     try:
         yield world

@@ -75,7 +75,9 @@ class GradientExchange:
         gradient, parameter.grad = local(parameter.grad), None
         if self._measuring:
             self.exponents[index] = count_exponents(gradient) + self.exponents.get(index, 0)
-        self._reducers[index].add(slot, gradient, self._mesh.world.shards / self._scale(index))
+        self._reducers[index].add(
+            slot, gradient, self._mesh.world.ranks_per_machine / self._scale(index)
+        )
         self._awaited[index] -= 1
         if self._awaited[index] == 0:
             self._in_flight.append(self._reducers[index].reduce(self._step))
@@ -98,7 +100,9 @@ class GradientExchange:
             if self._scale(index) != 1:
                 torch._foreach_div_([gradients[name] for name in names], self._scale(index))
         if self._mesh.within is not None:
-            torch._foreach_mul_([gradients[name] for name in self._tables], self._mesh.world.shards)
+            torch._foreach_mul_(
+                [gradients[name] for name in self._tables], self._mesh.world.ranks_per_machine
+            )
         yield from all_reduce_together([gradients[n] for n in self._whole], self._mesh.within)
         yield from all_reduce_together(list(gradients.values()), self._mesh.between)
 

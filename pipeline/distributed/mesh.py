@@ -19,8 +19,8 @@ class Mesh:
     between: Any = None
 
     @property
-    def shard(self) -> int:
-        return self.world.rank % self.world.shards
+    def local_rank(self) -> int:
+        return self.world.rank % self.world.ranks_per_machine
 
     def shard_mesh(self, device_type: str) -> DeviceMesh:
         return _device_mesh(self.within, device_type)
@@ -31,7 +31,8 @@ def build_mesh(world: World) -> Mesh:
     if world.size == 1:
         return Mesh(world)
     machines = [
-        list(range(m * world.shards, (m + 1) * world.shards)) for m in range(world.machines)
+        list(range(m * world.ranks_per_machine, (m + 1) * world.ranks_per_machine))
+        for m in range(world.machines)
     ]
     ordinals = [list(ranks) for ranks in zip(*machines, strict=True)]
     return Mesh(world, within=_own_group(machines, world), between=_own_group(ordinals, world))

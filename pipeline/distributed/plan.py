@@ -26,7 +26,7 @@ class Counts:
     heads: int  # both unembeddings, over all shards
 
 
-class Plan:
+class PriorPlan:
     """Anything but `precision: float32` is taken to be 16 bits, as it is on a GPU."""
 
     def __init__(self, shape: PriorShape, params: TrainPriorParams, world: World) -> None:
@@ -43,7 +43,7 @@ class Plan:
         self._weight_bytes = 4 if params.master_weights else self._gradient_bytes
 
     def _count(self, prior: Prior, sizes: dict[str, int]) -> Counts:
-        shards, compression = self.world.shards, self.params.compression
+        shards, compression = self.world.ranks_per_machine, self.params.compression
         pieces = [(len(m) // shards, m.shape[1]) for m in prior.matrices().values()]
         matrices = sum(rows * columns for rows, columns in pieces)
         factors = None
@@ -73,18 +73,18 @@ class Plan:
 
     def bytes_within_machine(self) -> int:
         """One rank's two all-gathers and one reduce-scatter of everything that is sharded."""
-        shards = self.world.shards
+        shards = self.world.ranks_per_machine
         matrices = self.counts.matrices * (2 * self._compute_bytes + self._gradient_bytes)
         per_pass = (matrices + 12 * self._tables // shards) * (shards - 1)
         return per_pass * self.params.accumulation_steps
 
     def model_bytes(self) -> int:
-        matrices = self.counts.matrices * self.world.shards
+        matrices = self.counts.matrices * self.world.ranks_per_machine
         return matrices * self._weight_bytes + 4 * (self.total_parameters - matrices)
 
     def checkpoint_bytes(self) -> int:
         """The weights, their average, two moments, and PowerSGD's summed errors."""
-        matrices = self.counts.matrices * self.world.shards
+        matrices = self.counts.matrices * self.world.ranks_per_machine
         moments = 8 * self.total_parameters - (
             4 * matrices if self.params.moments == "16bit" else 0
         )
@@ -100,7 +100,9 @@ class Plan:
         if not params.activation_checkpointing:
             kept *= shape.layers
         gathered = 0
-        if self.world.shards > 1:  # the resblock at work, the one prefetched, and a gradient twice
+        if (
+            self.world.ranks_per_machine > 1
+        ):  # the resblock at work, the one prefetched, and a gradient twice
             gathered = counts.largest_unit * 2 * (self._compute_bytes + self._gradient_bytes)
         gradients = counts.matrices * self._gradient_bytes
         return {
@@ -114,14 +116,16 @@ class Plan:
         }
 
     def flops_per_step(self) -> int:
-        """Over all ranks: the products that the masks allow, with captions of full length."""
+        """Over all ranks: the matmuls that the masks allow, with captions of full length."""
         shape, params = self.shape, self.params
         pairs = {
             kind: int(Mask(kind, shape.text_length, shape.grid, shape.kernel).dense().sum())
             for kind in set(shape.masks)
         }
         attention = 4 * shape.width * sum(pairs[kind] for kind in shape.masks)
-        resblocks = 2 * self.counts.matrices * self.world.shards * shape.length + attention
+        resblocks = (
+            2 * self.counts.matrices * self.world.ranks_per_machine * shape.length + attention
+        )
         logits = shape.text_length * shape.text_vocabulary + shape.image_length * shape.codes
         passes = 4 if params.activation_checkpointing else 3
         return params.batch_size * (passes * resblocks + 6 * shape.width * logits)

@@ -39,7 +39,7 @@ class PowerSgd(Reducer):
         rows, columns = shards[0].shape
         self._transposed = rows > columns  # P takes the short side: less to orthogonalize
         self._long_side = max(rows, columns)
-        self.rank = params.shard_rank(mesh.world.shards, rows, columns)
+        self.rank = params.shard_rank(mesh.world.ranks_per_machine, rows, columns)
         self.errors = shards[0].new_zeros(len(shards), rows, columns, dtype=torch.int16)
         self._overflowed = shards[0].new_zeros((), dtype=torch.bool)
         self.warm_q: torch.Tensor | None = None

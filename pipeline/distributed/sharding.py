@@ -79,7 +79,7 @@ class ShardedPrior:
         """Take this rank's rows from whole tensors, which arrive one at a time."""
         for name, whole in weights:
             own = self.weights[name]
-            start = self._rows_per_shard(name) * self.mesh.shard if name in self.sharded else 0
+            start = self._rows_per_shard(name) * self.mesh.local_rank if name in self.sharded else 0
             own.copy_(whole[start : start + len(own)])
 
     def whole_weights(self) -> Iterator[tuple[str, torch.Tensor]]:
@@ -109,4 +109,4 @@ class ShardedPrior:
         }
 
     def _rows_per_shard(self, name: str) -> int:
-        return -(-len(self.parameters[name]) // self.mesh.world.shards)
+        return -(-len(self.parameters[name]) // self.mesh.world.ranks_per_machine)

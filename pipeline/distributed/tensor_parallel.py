@@ -45,18 +45,18 @@ def load_for_sampling(
     shape = PriorShape(**describe_prior(folder)["shape"])
     if split is None:
         split = any(world.gather(_is_too_large(shape, dtype, world)))
-    if not split or world.shards == 1:
+    if not split or world.ranks_per_machine == 1:
         return load_prior(folder, world.device, dtype), Team(world.rank, world.size, True)
     mesh = build_mesh(world)
-    team = Team(world.rank // world.shards, world.machines, writes=mesh.shard == 0)
+    team = Team(world.rank // world.ranks_per_machine, world.machines, writes=mesh.local_rank == 0)
     return split_prior(shape, prior_weights(folder), mesh, dtype), team
 
 
 def _is_too_large(shape: PriorShape, dtype: torch.dtype, world: World) -> bool:
     weights = sampling_memory(shape, dtype.itemsize, 1, 0, 0)
-    if world.shards == 1 or weights < NEVER_SPLIT_BYTES:
+    if world.ranks_per_machine == 1 or weights < NEVER_SPLIT_BYTES:
         return False
-    copies = world.shards if is_cpu(world.device) else 1
+    copies = world.ranks_per_machine if is_cpu(world.device) else 1
     return copies * weights > WEIGHTS_SHARE_OF_MEMORY * memory_bytes(world.device)
 
 
@@ -80,7 +80,7 @@ def split_prior(
     """This rank's part, cut from whole tensors as they arrive. `dtype` is that of the matrices."""
     with torch.device("meta"):
         prior = Prior(shape)
-    matrices, splits = set(prior.matrices()), can_split(shape, mesh.world.shards)
+    matrices, splits = set(prior.matrices()), can_split(shape, mesh.world.ranks_per_machine)
     for name, whole in weights:
         own = _own_part(prior, name, whole, mesh) if splits else whole
         own = own.to(mesh.world.device, dtype if name in matrices else torch.float32, copy=splits)
@@ -101,8 +101,11 @@ def _own_part(prior: Prior, name: str, whole: torch.Tensor, mesh: Mesh) -> torch
         return whole
     _, index, layer, kind = name.split(".")
     if (layer, kind) == ("output", "bias"):
-        return whole * (mesh.shard == 0)
-    block, machine = prior.resblocks[int(index)], World(mesh.shard, shards=mesh.world.shards)
+        return whole * (mesh.local_rank == 0)
+    block, machine = (
+        prior.resblocks[int(index)],
+        World(mesh.local_rank, ranks_per_machine=mesh.world.ranks_per_machine),
+    )
     if not isinstance(block, AttentionBlock):  # the MLP's hidden units are each tensor's first axis
         units = machine.share(len(whole))
         return whole[units.start : units.stop]

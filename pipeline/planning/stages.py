@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from pipeline.config.combinations import PARALLEL_STAGES
 from pipeline.core.world import World
-from pipeline.distributed.plan import Plan
+from pipeline.distributed.plan import PriorPlan
 from pipeline.distributed.tensor_parallel import WEIGHTS_SHARE_OF_MEMORY, sampling_memory
 from pipeline.overlap.matcher import DIMENSIONS, VIEWS
 from pipeline.planning import networks
@@ -58,7 +58,7 @@ class PipelinePlan:
         self.reranker = networks.reranker(params.train_clip)
         prior, vocabulary = params.train_prior, params.train_bpe.vocabulary_size
         self.shape = prior.shape(vocabulary, self.tokenizer.codes, self.tokenizer.grid)
-        self.prior = Plan(self.shape, prior, self.world("train_prior"))
+        self.prior = PriorPlan(self.shape, prior, self.world("train_prior"))
         # Other sets' sizes are not known before they are read, so their limits stand for them.
         wanted, test = params.prepare_evaluation, assumed.images * params.filter_pairs.test_share
         others = sum(other.captions or 30_000 for other in wanted.sets.values())
@@ -128,7 +128,7 @@ class PipelinePlan:
 
     def step_seconds(self) -> tuple[float, float]:
         """The prior's arithmetic, and its traffic between machines. The two overlap."""
-        bits = 8 * self.prior.bytes_between_machines() * self.prior.world.shards
+        bits = 8 * self.prior.bytes_between_machines() * self.prior.world.ranks_per_machine
         arithmetic = self._arithmetic("train_prior", self.prior.flops_per_step())
         return arithmetic, bits / (self.assumed.gbits * 1e9)
 
@@ -166,7 +166,11 @@ class PipelinePlan:
         params, shape, world = self.params.sample, self.shape, self.world("sample")
         value_bytes, guided = _bytes(params.precision), 1 if params.guidance == 1 else 2
         weights = sampling_memory(shape, value_bytes, 1, 0, 0)
-        team = world.shards if weights > WEIGHTS_SHARE_OF_MEMORY * self.assumed.device_bytes else 1
+        team = (
+            world.ranks_per_machine
+            if weights > WEIGHTS_SHARE_OF_MEMORY * self.assumed.device_bytes
+            else 1
+        )
         candidates = min(params.candidates, params.batch_size)
         captions = params.batch_size // candidates
         memory = sampling_memory(shape, value_bytes, team, guided * captions, candidates)

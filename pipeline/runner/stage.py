@@ -22,8 +22,7 @@ from pipeline.core.world import World, join_world
 from pipeline.runner.fingerprints import CODE, stage_code, training_code
 from pipeline.runner.heartbeat import is_watched
 from pipeline.runner.launch import launch, under_torchrun
-from pipeline.runner.manifest import MANIFEST, write_manifest
-from pipeline.runner.manifest import output_fingerprint as output_fingerprint
+from pipeline.runner.manifest import MANIFEST, output_fingerprint, write_manifest
 from pipeline.runner.runtime import (
     heed_stop_signals,
     keep_freed_memory,

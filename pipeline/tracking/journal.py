@@ -135,9 +135,6 @@ class JournalRun:
                 yield event, offset
 
 
-Record = JournalRun
-
-
 class Journal:
     def __init__(self, root: Path) -> None:
         self.folder = store_folder(root) / "journal"

@@ -16,7 +16,7 @@ from pipeline.training.divergence import stop_if_diverged, warn_of_failed_update
 from pipeline.training.history import History, Row, finite
 from pipeline.training.run import TrainingRun
 from pipeline.training.selection import Criterion, choose_step, lowest
-from pipeline.training.trainer import Trainer as Trainer
+from pipeline.training.trainer import Trainer
 
 Figures = Callable[[int], Mapping[str, float]]
 LOWEST_LOSS = lowest("val_loss")

@@ -92,7 +92,7 @@ class PriorTrainer(Trainer):
         """The first machine gathers the weights one at a time, and its first rank writes them."""
         if self.world.is_main:
             save_model(folder, "prior", self.model.whole_weights(), self.description)
-        elif self.world.rank < self.world.shards:
+        elif self.world.rank < self.world.ranks_per_machine:
             for _ in self.model.whole_weights():
                 pass
 

@@ -120,7 +120,7 @@ class PriorUpdater:
         for names, reducer in self._compressors():
             tensors |= self.group("error", dict(zip(names, reducer.summed_errors(), strict=True)))
             if reducer.warm_q is not None:
-                place = f"{self._mesh.shard}-of-{self._world.shards}"
+                place = f"{self._mesh.local_rank}-of-{self._world.ranks_per_machine}"
                 tensors[f"{OPTIONAL}q.{place}.{names[0]}"] = reducer.warm_q
         scales = self.scales and self.scales.state()
         return tensors, {"updates": max(self.optimizer.counts.values()), "scales": scales}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pipeline.core.checkpoint import RECORD
+from pipeline.core.checkpoint import CHECKPOINT_FILE
 from pipeline.core.errors import TesseraError
 from pipeline.core.weights import DESCRIPTION
 
@@ -13,7 +13,9 @@ def locate_model(given: str, kind: str) -> Path:
     """Accepts an exported model, another project, a stage's output, or the model's own folder."""
     root = Path(given).expanduser()
     for folder in (root / kind, root / f"outputs/train_{kind}/model", root / "model", root):
-        if (folder / DESCRIPTION).is_file() or (kind == "prior" and (folder / RECORD).is_file()):
+        if (folder / DESCRIPTION).is_file() or (
+            kind == "prior" and (folder / CHECKPOINT_FILE).is_file()
+        ):
             return folder
     raise TesseraError(
         f"train_{kind}.start_from: there is no {kind} in {given}. Name a folder written by "

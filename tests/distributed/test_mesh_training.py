@@ -13,7 +13,7 @@ from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core import checkpoint
 from pipeline.core.world import World
 from pipeline.distributed.mesh import build_mesh
-from pipeline.distributed.plan import Plan
+from pipeline.distributed.plan import PriorPlan
 from pipeline.distributed.reduction import all_reduce_169
 from pipeline.numerics.formats import SIGNED
 from tests.distributed.ranks import on_ranks
@@ -296,6 +296,6 @@ def bytes_written(world):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_bytes_really_sent_are_those_of_the_plan():
     params = TrainPriorParams(**{**PLAIN, **EVERYTHING, "compression": {"rank": 56}})
-    plan = Plan(WIDE, params, World(0, 2, 1))
+    plan = PriorPlan(WIDE, params, World(0, 2, 1))
     expected = [plan.bytes_between_machines(), plan.bytes_between_machines(compressed=False)]
     assert on_ranks(2, 1, bytes_written)[0] == pytest.approx(expected, rel=0.02)

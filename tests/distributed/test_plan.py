@@ -6,7 +6,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
-from pipeline.distributed.plan import Plan
+from pipeline.distributed.plan import PriorPlan
 from pipeline.models.prior import attention
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.model import new_prior
@@ -54,4 +54,4 @@ def test_the_planned_arithmetic_is_what_pytorch_counts_less_the_masked_products(
     allowed = shape.length * (shape.length + 1) // 2
     expected = counter.get_total_flops() - per_pair * (shape.length**2 - allowed)
     assert per_pair * allowed > expected / 4
-    assert Plan(shape, params, World()).flops_per_step() == pytest.approx(expected, rel=0.02)
+    assert PriorPlan(shape, params, World()).flops_per_step() == pytest.approx(expected, rel=0.02)

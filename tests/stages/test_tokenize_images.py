@@ -10,7 +10,7 @@ from pipeline.data import tokens
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
 from pipeline.models.dvae.store import load_dvae
-from pipeline.runner.stage import output_fingerprint
+from pipeline.runner.manifest import output_fingerprint
 from pipeline.sampling.tokenize import tokenize_split
 from tests.projects import profile_params, run_stage
 
@@ -99,7 +99,9 @@ def test_ranks_and_loaders_write_the_shards_of_one_process(smoke, tmp_path, rank
     params = profile_params(changes={"tokenize_images.loader_workers": workers}).tokenize_images
     dvae, data = load_dvae(root / MODEL), root / "outputs/filter_pairs"
     for rank in range(ranks):
-        tokenize_split(dvae, data, "train", tmp_path, params, 0, World(rank, shards=ranks))
+        tokenize_split(
+            dvae, data, "train", tmp_path, params, 0, World(rank, ranks_per_machine=ranks)
+        )
         if rank == 0:
             assert not tokens.shard_is_written(tmp_path, 1)
     alone = {path.name: path.read_bytes() for path in (root / OUTPUT / "train").iterdir()}

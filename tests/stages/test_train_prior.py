@@ -127,7 +127,7 @@ def test_an_extended_run_equals_a_longer_one(project, monkeypatch):
     assert results(trained(root)) == results(longer) and taken == [5, 6, 7, 8]
 
 
-@pytest.mark.parametrize("victim", ["*.safetensors", checkpoint.RECORD])
+@pytest.mark.parametrize("victim", ["*.safetensors", checkpoint.CHECKPOINT_FILE])
 def test_a_damaged_checkpoint_falls_back_and_says_so(project, capsys, victim):
     root = trained(project())
     expected, path = results(root), next(checkpoints(root)[-1].glob(victim))

@@ -16,7 +16,7 @@ from pipeline.models.prior.model import Prior
 
 def describe_prior(folder: Path) -> dict[str, Any]:
     """Its `shape`, `fingerprint` and `caption_dropout`, and its `dvae`'s and `bpe`'s prints."""
-    if not (folder / checkpoint.RECORD).exists():
+    if not (folder / checkpoint.CHECKPOINT_FILE).exists():
         return read_description(folder, "prior")
     description = checkpoint.read_scalars(folder)["task"].get("description")
     if description is None:
@@ -26,7 +26,7 @@ def describe_prior(folder: Path) -> dict[str, Any]:
 
 def prior_weights(folder: Path) -> Iterator[tuple[str, torch.Tensor]]:
     """One whole tensor at a time. Of a checkpoint, the averaged weights once there are any."""
-    if not (folder / checkpoint.RECORD).exists():
+    if not (folder / checkpoint.CHECKPOINT_FILE).exists():
         yield from read_tensors(folder, "prior")
         return
     if damage := checkpoint.find_damage(folder, World()):

@@ -28,7 +28,7 @@ def log_previews(trainer: PriorTrainer, dvae: Path, tracker: Tracker, step: int)
     if exponents := trainer.updater.exchange.exponents:
         tracker.log_image("gradient_exponents", exponent_map(exponents), step)
     count, shape, world = trainer.params.preview_captions, trainer.shape, trainer.world
-    if not count or world.rank >= world.shards:
+    if not count or world.rank >= world.ranks_per_machine:
         return
     held_out = HeldOut(TokenSplit(trainer.tokens, "val"), trainer.bpe, shape.text_length, count)
     captions = [held_out.caption(number) for number in range(len(held_out))]
