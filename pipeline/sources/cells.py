@@ -15,7 +15,7 @@ from pipeline.sources.text import LONGEST_CAPTION, decode_text, tidy
 Row = Mapping[str, Any]
 
 DAMAGED = "\0damaged"
-"""The only key of a row that could not be read. Its value is where the row is, and its fault."""
+"""The only key of a row that could not be read. Its value: where, why, and perhaps a verdict."""
 LONGEST_NAME = 4096
 # The likeliest first, as `plain` spells them.
 IMAGE_NAMES = (
@@ -29,7 +29,10 @@ CAPTION_NAMES = (
 )
 URL_NAMES = ("url", "imageurl", "imgurl", "photourl", "downloadurl", "link", "imagelink")
 SPEAKER_KEYS, ANSWERERS = ("from", "role", "speaker"), ("gpt", "assistant", "model", "bot")
-BASE64 = re.compile(r"data:image/[\w.+-]+;base64,|(?=(?:/9j/|iVBORw0K|R0lGOD|UklGR)[\w+/=]{40})")
+BASE64 = re.compile(
+    r"data:image/[\w.+-]+;base64,|(?=(?:/9j/|_9j_4|iVBORw0K|R0lGOD|UklGR)[\w+/=-]{40})"
+)
+_SMALL_WORDS = {"a", "an", "the", "of", "with", "and", "is"}
 _CAPTION_NUMBER = re.compile(r"(?<=\w)#\d+$")  # Flickr's token files: 1000268201.jpg#0
 _STRING = re.compile(r"""'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+\"""", re.S)
 _OPENING = re.compile(r"""\s*(?:array\(|c)?[\[({]\s*(?:u?["']|[\[{\]])""")
@@ -66,7 +69,7 @@ def image_bytes(cell: Any) -> bytes | None:
         cell = cell.get("bytes")
     if isinstance(cell, str) and (prefix := BASE64.match(cell)):
         try:
-            return base64.b64decode(cell[prefix.end() :] + "==")
+            return base64.urlsafe_b64decode(cell[prefix.end() :] + "==")  # reads both alphabets
         except ValueError:
             return b"?"
     return cell if isinstance(cell, bytes) else None
@@ -102,6 +105,16 @@ def captions_in(cell: Any) -> list[str]:
     return [] if is_empty(cell) or not (caption := tidy(str(cell))) else [caption]
 
 
+def sentences_in(cell: Any) -> list[str]:
+    """As `captions_in`, but a sentence that was split into its words is one caption."""
+    if not isinstance(cell := parsed(cell), list):
+        return captions_in(cell)
+    words = [part for part in cell if isinstance(part, str) and " " not in part]
+    if len(words) == len(cell) > 3 and _SMALL_WORDS & set(words) and max(map(len, words)) > 2:
+        return captions_in(" ".join(words))
+    return [caption for part in cell for caption in sentences_in(part)]
+
+
 def parsed(cell: Any) -> Any:
     """Lists and mappings as such, however they are spelled. Of a conversation, the answers."""
     if isinstance(cell, str) and _OPENING.match(cell) and len(cell) <= LONGEST_CAPTION:
@@ -113,6 +126,20 @@ def parsed(cell: Any) -> Any:
         if answers or {"human", "user"} & set(speakers):
             return [captions_in(t.get("value") or t.get("content") or t) for t in answers]
     return cell
+
+
+def images_shown_in(conversation: Any) -> list[str]:
+    """Those that its turns have as parts of their content, or between <img> and </img>."""
+    turns = filter(_speaker, conversation) if isinstance(conversation, list) else ()
+    found: list[Any] = []
+    for content in (turn.get("value") or turn.get("content") for turn in turns):
+        if isinstance(content, str):
+            found += re.findall(r"<img>([^<]+)</img>", content)
+        for part in content if isinstance(content, list) else ():
+            if isinstance(part, Mapping):
+                image = next(filter(None, map(part.get, ("image", "image_url", "path", "url"))), "")
+                found.append(image.get("url") if isinstance(image, Mapping) else image)
+    return list(filter(None, found))
 
 
 def _speaker(turn: Any) -> str:

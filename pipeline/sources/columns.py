@@ -26,24 +26,13 @@ from pipeline.sources.fields import (
 from pipeline.sources.index import AUXILIARY
 from pipeline.sources.locate import Locator, Search
 from pipeline.sources.paths import is_image_name, is_url, looks_like_an_image
+from pipeline.sources.sidecars import is_caption_name
 
 _IMAGE_WORDS = {"image", "img", "photo", "pic", "picture", "file", "filename", "path"}
 _IDENTIFIERS = ("key", "id", "name", "uid", "uuid", "stem")
 _NUMBERS_OF_OTHER_THINGS = {
-    *(
-        "width",
-        "height",
-        "w",
-        "h",
-        "label",
-        "class",
-        "category",
-        "caption",
-        "comment",
-        "annotator",
-        "user",
-    ),
-    *("score", "rank", "seed", "x", "y", "sentence", "region", "split"),
+    *("width", "height", "w", "h", "label", "class", "category", "caption", "comment", "annotator"),
+    *("user", "score", "rank", "seed", "x", "y", "sentence", "region", "split"),
 }
 
 
@@ -86,6 +75,7 @@ def choose_columns(sample: Sequence[Row], search: Search, options: SourceOptions
         captions = [given_field(where, fields, options.caption_column, "caption_column")]
     else:
         captions = caption_fields(where, others, options) or _only_text(others)
+        captions = captions or [name for name in others if names_caption_files(others[name])][:1]
     embedded = image is not None and _holds_bytes(fields[image])
     if urls and not embedded and not _is_downloaded(image, fields, urls, search, options):
         raise OnlyUrls(list(fields), image if image and image in urls else urls[0], captions)
@@ -232,6 +222,10 @@ def _is_downloaded(
 
 def _are_urls(column: list[Any]) -> bool:
     return 2 * sum(isinstance(c, str) and is_url(c[:99].strip()) for c in column) > len(column)
+
+
+def names_caption_files(column: list[Any]) -> bool:
+    return bool(column) and all(isinstance(c, str) and is_caption_name(c[-16:]) for c in column)
 
 
 def _only_text(fields: Fields) -> list[str]:

@@ -15,6 +15,8 @@ from pipeline.sources.batches import Batch, is_array_name
 from pipeline.sources.cub import find_cub
 from pipeline.sources.demo import DEMO, Demo
 from pipeline.sources.folder import Folder, Images
+from pipeline.sources.joins import find_joins
+from pipeline.sources.locate import LocalSearch
 from pipeline.sources.paths import (
     anchored,
     expand_braces,
@@ -160,15 +162,23 @@ def _open_folder(root: Path, options: SourceOptions) -> Source:
         return Several([WebDataset(found.tars, options)], root)
     metadata = [path for path in found.tables if _METADATA.fullmatch(path.name)]
     candidates = metadata or ([] if found.has_texts else found.tables)
-    tables, refusals = _open_tables(candidates, options, found.has_images and not metadata)
+    tables, refusals = _open_tables(root, candidates, options, found.has_images and not metadata)
+    ids_resolve = any(table.finds_images for table in _of_captions(tables))
+    may_join = not metadata and (refusals or not ids_resolve)
+    if may_join and (joins := find_joins(candidates, options, ids_resolve)):
+        used = {path for listing, join in joins for path in (listing, join.captions)}
+        tables, refusals = _open_tables(root, sorted({*candidates} - used), options, True)
+        tables += [(path, Table(path, options, join=join)) for path, join in joins]
     if found.has_texts:  # and so JSON beside an image that lacks one is no reason to stop
         options = replace(options, needs_captions=False)
-    elif not tables and not metadata and found.has_images:
-        if (folder := Folder(root, options)).strays.example and not found.tars:
+    elif not _of_captions(tables) and not metadata and found.has_images:
+        strays = (folder := Folder(root, options)).strays
+        if strays.example and not found.tars and (strays.are_prose or not tables):
             return folder
-        tables, more = _open_tables(_other_files(root), options, True, quietly=True)
+        others, more = _open_tables(root, _other_files(root), options, True, quietly=True)
+        tables += others if not tables else [pair for pair in others if not pair[1].holds_labels]
         refusals += more
-    undecided = [error for error in refusals if isinstance(error, Undecided) and not tables]
+    undecided = [e for e in refusals if isinstance(e, Undecided) and not _of_captions(tables)]
     must_stop = undecided or metadata or not (tables or found.has_images)
     if refusals and must_stop and (options.needs_captions or not found.has_images):
         raise [*undecided, *refusals][0]
@@ -181,8 +191,16 @@ def _open_folder(root: Path, options: SourceOptions) -> Source:
     return Folder(root, options, tables)
 
 
+def _of_captions(tables: Iterable[tuple[Path, Table]]) -> list[Table]:
+    return [table for _, table in tables if not table.holds_labels]
+
+
 def _open_tables(
-    paths: Iterable[Path], options: SourceOptions, beside_images: bool, quietly: bool = False
+    root: Path,
+    paths: Iterable[Path],
+    options: SourceOptions,
+    beside_images: bool,
+    quietly: bool = False,
 ) -> tuple[list[tuple[Path, Table]], list[TesseraError]]:
     """`quietly` passes over files that turn out to hold no pairs."""
     tables: list[tuple[Path, Table]] = []
@@ -192,7 +210,8 @@ def _open_tables(
         if quietly and misses > MOST_FILES_THAT_ARE_NO_TABLES + len(tables):
             break
         try:
-            if (table := Table(path, options)).holds_pairs or not quietly:
+            search = LocalSearch(path, options.image_root, within=root)
+            if (table := Table(path, options, search)).holds_pairs or not quietly:
                 tables.append((path, table))
                 continue
         except TesseraError as error:

@@ -9,6 +9,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions, Undecided
 from pipeline.sources.cells import (
     CAPTION_NAMES,
+    LONGEST_NAME,
     Row,
     captions_in,
     is_empty,
@@ -17,6 +18,7 @@ from pipeline.sources.cells import (
     plain,
     ranked,
 )
+from pipeline.sources.paths import is_image_name
 
 SAMPLE_ROWS = 64
 DEEPEST, MOST_NAMED = 8, 30
@@ -26,18 +28,8 @@ Fields = dict[str, list[Any]]
 _NEVER_CAPTIONS = {
     *("author", "photographer", "creator", "artist", "user", "username", "owner", "annotator"),
     *("license", "licence", "copyright", "credit", "attribution", "date", "time", "timestamp"),
-    *(
-        "camera",
-        "exif",
-        "error",
-        "status",
-        "negative",
-        "question",
-        "split",
-        "subset",
-        "partition",
-        "url",
-    ),
+    *("camera", "exif", "error", "status", "negative", "question", "split", "subset"),
+    *("partition", "url"),
 }
 _SELDOM_CAPTIONS = {
     *("tags", "keywords", "category", "categories", "class", "classes", "labels", "tokens"),
@@ -46,6 +38,11 @@ _SELDOM_CAPTIONS = {
 _CAPTION_WORDS = {"caption", "captions", "description", "descriptions", "prompt", "text", "alt"}
 _SURE_NAMES = CAPTION_NAMES[: CAPTION_NAMES.index("comment")]
 ROWS_THAT_SHOW_A_CONSTANT = 8
+_REQUEST = re.compile(
+    r"<image>|^(please )?(describe|caption|write|provide|give|what)\b"
+    r".{0,80}\b(th(is|e) (image|picture|photo)|caption|description)",
+    re.I,
+)
 
 
 def fields_of(rows: Sequence[Row]) -> Fields:
@@ -128,11 +125,14 @@ def caption_fields(where: object, fields: Fields, options: SourceOptions) -> lis
     numbered = [name for name in top if re.fullmatch(r"(caption|text|sentence)\d+", plain(name))]
     if numbered and not (known and plain(known[0]) in ("captions", "sentences")):
         return [name for name in known if plain(name) == "caption"] + numbered
-    prose = _prose_fields(fields)
+    prose = prose_fields(fields)
+    if any(not _is_misnamed(fields[name]) for name in prose):
+        known = [name for name in known if not _is_misnamed(fields[name])]
     if known and (plain(known[0]) != "label" or not prose):
         cells = fields[known[0]]
         if any(map(captions_in, cells)) or not any(map(_mappings_in, cells)):
-            return known[:1]
+            more = re.compile(rf"{plain(known[0])}\d+")
+            return known[:1] + [name for name in prose if more.fullmatch(plain(name))]
         prose = [name for name in prose if name.startswith(f"{known[0]}.")] or prose
     best = _likeliest(prose, fields)
     if len(best) > 1 and options.needs_captions:
@@ -151,7 +151,21 @@ def may_hold_captions(field: str) -> bool:
     return not words & _NEVER_CAPTIONS
 
 
-def _prose_fields(fields: Fields) -> list[str]:
+def has_captions(fields: Fields) -> bool:
+    """Prose, or a field with a name that nothing else has."""
+    return bool(prose_fields(fields) or ranked(list(fields), _SURE_NAMES))
+
+
+def _is_misnamed(cells: list[Any]) -> bool:
+    """Numbers, images' names and requests to a model are no captions, whatever they are called."""
+    texts = [text[:LONGEST_NAME] for text in captions_in(cells)]
+    return bool(texts) and (
+        all(text.isdigit() or is_image_name(text) for text in texts)
+        or all(map(_REQUEST.search, texts))
+    )
+
+
+def prose_fields(fields: Fields) -> list[str]:
     def holds_prose(cells: list[Any]) -> bool:
         return 2 * sum(any(map(is_prose, captions_in(cell))) for cell in cells) >= len(cells) > 0
 
@@ -167,9 +181,17 @@ def _likeliest(names: list[str], fields: Fields) -> list[str]:
     texts = {name: [text for cell in fields[name] for text in captions_in(cell)] for name in names}
     length = {name: median(len(text.split()) for text in texts[name]) for name in names}
     usual = ranked(list(map(last_name, names)), _SURE_NAMES)[:1]
+
+    def excused(name: str) -> set[str]:
+        """A name of many words, such as a product's, describes more than any two-word label."""
+        others = [length[n] for n in length if n != name]
+        is_named = any(words_of(last_name(n)) & _CAPTION_WORDS for n in length)
+        return {"name"} if length[name] > 3 > max(others, default=0) and not is_named else set()
+
     for speaks_for in (
+        lambda name: not _is_misnamed(fields[name]),
         lambda name: last_name(name) in usual,
-        lambda name: not words_of(last_name(name)) & _SELDOM_CAPTIONS,
+        lambda name: words_of(last_name(name)) & _SELDOM_CAPTIONS <= excused(name),
         lambda name: bool(words_of(last_name(name)) & _CAPTION_WORDS),
         lambda name: len(fields[name]) < ROWS_THAT_SHOW_A_CONSTANT or len(set(texts[name])) > 1,
         lambda name: length[name] > 2 or max(length.values()) < 5,

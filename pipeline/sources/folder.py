@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pipeline.sources.base import Absent, InFile, Item, Source, SourceOptions
 from pipeline.sources.cells import captions_in
+from pipeline.sources.decode import BadImage
 from pipeline.sources.downloaded import read_download
 from pipeline.sources.fields import SAMPLE_ROWS, JsonCaptions, listed
 from pipeline.sources.multimap import MultiMap
@@ -30,6 +31,7 @@ from pipeline.sources.table import Table
 from pipeline.sources.text import storable
 
 _CAPTION_FOLDER = re.compile(r"(caption|text|annotation|prompt)s?(_c10)?$", re.I)
+PNG_COLOUR_TYPE = 25
 Captioned = tuple[str, str, list[str]]
 """A file's name in the source, its path, and the paths of the files that describe it."""
 
@@ -40,18 +42,23 @@ class Folder(Source):
     def __init__(
         self, root: Path, options: SourceOptions, tables: Sequence[tuple[Path, Table]] = ()
     ) -> None:
-        self._root, self._options, self._tables = root, options, tables
+        self._root, self._options = root, options
+        self._tables = sorted(tables, key=lambda pair: pair[1].holds_labels)
 
     def __iter__(self) -> Iterator[Item]:
-        in_tables = MultiMap()
+        in_tables, labels = MultiMap(), [table.holds_labels for _, table in self._tables]
         for number, (path, table) in enumerate(self._tables):
             prefix = self._prefix(path.parent) if path.stem.lower() == "metadata" else ""
             for item in table:
                 if isinstance(item.content, InFile):
                     key = _key(item.content.path)
-                    earlier = [captions for other, captions in in_tables[key] if other != number]
+                    earlier = [entry for entry in in_tables[key] if entry[0] != number]
                     in_tables.extend([(key, (number, item.captions))])
-                    if item.captions in earlier:  # the same table in two formats
+                    # The same table in two formats, or a label for an image that has a caption.
+                    if any(
+                        texts == item.captions or (texts and labels[number] > labels[other])
+                        for other, texts in earlier
+                    ):
                         continue
                 yield replace(item, name=storable(prefix) + item.name)
         for name, file, sidecars in self._captioned():
@@ -121,6 +128,10 @@ class Folder(Source):
                 ]
                 for image in images:
                     own = [place + name for name in _sidecars_of(image, sidecars, images)]
+                    if _is_a_mask(place, image, images):
+                        own = [path for path in own if path.startswith(f"{place}{image}.")]
+                        yield prefix + image, place + image, own
+                        continue
                     yield prefix + image, place + image, own + self.strays.of(place + image)
                 for text in () if images or self._tables else filter(is_caption_name, others):
                     if not ABOUT_THE_SET.match(text) and not self.strays.has_image(place + text):
@@ -164,6 +175,17 @@ class Images(Folder):
 
 def _key(path: str) -> str:
     return os.path.abspath(path)  # noqa: PTH100
+
+
+def _is_a_mask(place: str, image: str, family: list[str]) -> bool:
+    """fox.png is one if it lies beside fox.jpg, and is grey or has a palette."""
+    if len(family) < 2 or not any(name.lower().endswith((".jpg", ".jpeg")) for name in family):
+        return False
+    try:
+        head = InFile(place + image, 0, PNG_COLOUR_TYPE + 1).read()
+    except BadImage:
+        return False
+    return head.startswith(b"\x89PNG") and head[PNG_COLOUR_TYPE:] in (b"\0", b"\3")
 
 
 def _sidecars_of(image: str, sidecars: list[str], images: list[str]) -> list[str]:

@@ -12,6 +12,7 @@ from pipeline.sources.cells import (
     Row,
     captions_in,
     image_name,
+    images_shown_in,
     is_image,
     is_prose,
     plain,
@@ -49,7 +50,10 @@ class JsonTable:
         if isinstance(value, list):
             names = self.header or [str(number + 1) for number in range(len(value))]
             return dict(zip(names, value, strict=False))
-        return value if isinstance(value, dict) else {"text": value}
+        if not isinstance(value, dict):
+            return {"text": value}
+        shown = images_shown_in(value.get("messages") or value.get("conversations"))
+        return {"image": shown} | value if shown and not ranked(list(value), IMAGE_NAMES) else value
 
 
 def find_tables(outline: Any, search: Surroundings) -> list[JsonTable]:

@@ -5,17 +5,33 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Protocol
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Absent, Content, InFile, Undecided
-from pipeline.sources.index import ImageIndex, images_in, parts_of
-from pipeline.sources.paths import anchored, is_image_file, is_image_name, is_url, subfolders, walk
+from pipeline.sources.fields import words_of
+from pipeline.sources.index import AUXILIARY, ImageIndex, images_in, parts_of
+from pipeline.sources.paths import (
+    anchored,
+    file_names,
+    is_image_file,
+    is_image_name,
+    is_table_name,
+    is_url,
+    subfolders,
+    walk,
+)
 from pipeline.sources.resolve import PathResolver
+from pipeline.sources.sidecars import is_caption_name
 
-_IMAGE_FOLDER = re.compile(r"(^|[_ -])(image|img|photo|pic|picture|jpe?g|png)s?\d*$", re.I)
+_IMAGE_WORD = r"(image|img|photo|pic|picture|jpe?g|png)s?"
+_IMAGE_FOLDER = re.compile(rf"(^|[_ -]){_IMAGE_WORD}\d*$", re.I)
+_MAY_BE_DERIVED = AUXILIARY | {
+    *("label", "labels", "annotation", "annotations", "gt", "trimaps", "parsing", "pose", "poses"),
+    *("densepose", "sketch", "sketches", "lineart", "scribble", "hed", "hint", "hints", "normals"),
+}
 _SET_FOLDER = re.compile(r"flick.*|data|(train|val|test)\d*", re.I)
 MAX_CANDIDATES = 200
 _TABLE_FOLDER = re.compile(r"(annotation|label|caption|text|meta|metadata)s?", re.I)
@@ -55,8 +71,17 @@ class Search(Surroundings, Protocol):
 
 
 class LocalSearch:
-    def __init__(self, table: Path, image_root: str | None, name: str | None = None) -> None:
+    """`within` is the source's folder, if the table was found in one."""
+
+    def __init__(
+        self,
+        table: Path,
+        image_root: str | None,
+        name: str | None = None,
+        within: Path | None = None,
+    ) -> None:
         self.table, self.name, self._given = table, name or str(table), image_root
+        self._within = within
         self.resolver = PathResolver()
 
     @cached_property
@@ -94,7 +119,8 @@ class LocalSearch:
         if names and not self._root and not all(map(is_url, names)):
             roots = self._roots(names)
         by_path = _LocalLocator(self, roots, names, anywhere=False)
-        if not names or (by_path.share > 0.5 and not self._has_nearer_ids(names, roots)):
+        is_doubtful = self._has_nearer_ids(names, roots) or self._may_be_masks(names, roots)
+        if not names or (by_path.share > 0.5 and not is_doubtful):
             return by_path
         for name in names:
             if len(rivals := self.index.best(name, self.table.name + " ")) > 1:
@@ -114,6 +140,14 @@ class LocalSearch:
         found = [Path(path).parent.resolve() for name in names for path in self.index.best(name)]
         return 2 * sum(folder.is_relative_to(here) for folder in found) > len(names)
 
+    def _may_be_masks(self, names: Sequence[str], roots: list[Path]) -> bool:
+        """Whether they were found in a folder such as edges/, and have namesakes in another."""
+        doubtful = _MAY_BE_DERIVED - words_of(self.table.name)
+        if self._root or roots[0] == self.table.parent or not words_of(roots[0].name) & doubtful:
+            return False
+        found = (Path(path).resolve() for name in names for path in self.index.namesakes(name))
+        return any(not words_of(path.parent.name) & doubtful for path in found)
+
     def _roots(self, names: Sequence[str]) -> list[Path]:
         waiting, roots = set(names), list[Path]()
         for candidates in _candidate_roots(self.table):
@@ -127,7 +161,29 @@ class LocalSearch:
             # A few missing files are no reason to take their namesakes from elsewhere.
             if len(waiting) <= len(names) / 2 or roots == [self.table.parent]:
                 break
-        return roots or [self.table.parent]
+        return roots or self._further_roots(names) or [self.table.parent]
+
+    def _further_roots(self, names: Sequence[str]) -> list[Path]:
+        """Any folder of the source, or one beside the table's with a name such as TrainImgs."""
+        if not all(map(is_image_name, names)):
+            return []
+        if self._within is None or self._within == self.table.parent:
+            tops = list(filter(_mentions_images, subfolders(_parent(self.table))))
+        else:
+            tops = subfolders(self._within)
+        # A folder with captions of its own is another set.
+        tops = [top for top in tops if top == self.table.parent or not _has_captions(top)]
+        folders = islice(chain.from_iterable(map(walk, tops)), MAX_CANDIDATES)
+        found = [
+            root
+            for root in folders
+            if any(self.follow(root, name) for name in names)
+            and not (words_of(root.name) & AUXILIARY or _has_captions(root))
+        ]
+        for name in names:
+            if len(rivals := [root for root in found if self.follow(root, name)]) > 1:
+                raise self._in_both(name, *rivals[:2])
+        return found
 
     def follow(self, root: Path, name: str) -> str | None:
         path = None if is_url(name) else self.resolver.find(root, name)
@@ -190,6 +246,14 @@ class _LocalLocator:
 
 def _parent(table: Path) -> Path:
     return Path(os.path.normpath(table.parent.absolute() / ".."))
+
+
+def _mentions_images(folder: Path) -> bool:
+    return any(re.fullmatch(_IMAGE_WORD, word) for word in words_of(folder.name))
+
+
+def _has_captions(folder: Path) -> bool:
+    return any(is_table_name(name) or is_caption_name(name) for name in file_names(folder))
 
 
 def _is_named(table: Path, folder: Path) -> bool:

@@ -20,20 +20,8 @@ NO_CAPTION_SUFFIXES = (
     *(".npy", ".npz", ".pt", ".pth", ".safetensors", ".pkl", ".pickle", ".t7", ".h5", ".mat"),
     *(".mp4", ".mov", ".wav", ".mp3", ".pdf", ".zip", ".tar", ".gz", ".parquet", ".arrow", ".cls"),
     *(".xml", ".xmp", ".aae", ".svg", ".html", ".yaml", ".yml", ".toml", ".ini", ".csv", ".tsv"),
-    *(
-        ".jsonl",
-        ".log",
-        ".py",
-        ".sh",
-        ".srt",
-        ".url",
-        ".md5",
-        ".sha256",
-        ".license",
-        ".dvc",
-        ".bak",
-    ),
-    *(".dng", ".cr2", ".nef", ".arw", ".psd", ".partial", "~"),
+    *(".jsonl", ".log", ".py", ".sh", ".srt", ".url", ".md5", ".sha256", ".license", ".dvc"),
+    *(".bak", ".dng", ".cr2", ".nef", ".arw", ".psd", ".partial", "~"),
 )
 OTHER_SUFFIXES = (*NO_CAPTION_SUFFIXES, ".txt", ".caption", ".json")
 _SIGNATURE = re.compile(
@@ -41,10 +29,13 @@ _SIGNATURE = re.compile(
     rb"|....ftyp(avif|hei[cx]|mif1)",
     re.S,
 )
-TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".jsonlines", ".parquet", ".arrow", ".token")
+TABLE_SUFFIXES = (
+    *(".csv", ".tsv", ".jsonl", ".ndjson", ".jsonlines"),
+    *(".parquet", ".arrow", ".feather", ".token"),
+)
 # Beside its own files, `datasets` keeps the results of `map` as cache-*.arrow.
 _TABLE = re.compile(
-    rf"(?!cache-.*arrow).*({'|'.join(map(re.escape, TABLE_SUFFIXES))})(\.gz)?"
+    rf"(?!cache-.*arrow).*({'|'.join(map(re.escape, TABLE_SUFFIXES))})\d*(\.gz)?"
     r"|(?!.*lemma).*token\.txt|(.*caption.*|metadata)\.(txt|json)",
     re.I,
 )

@@ -31,6 +31,7 @@ ABOUT_THE_SET = re.compile(r"(read_?me|licen[cs]e|copying|credits|notes?|classes
 _VARIANT = re.compile(r"\.[^\W\d]\w*$")  # fox.blip.txt
 _ENDING = re.compile(r"[-_. ](\d\d?|cap(tions?)?|te?xt|prompt|desc\w*|data|meta\w*)$", re.I)
 _OF_THE_ONE_IMAGE = re.compile(r"(caption|prompt|text|description)\.(txt|json)", re.I)
+_SETTINGS = re.compile(r"\n(?:Negative prompt:|Steps: \d+, Sampler:)")
 _PARAGRAPHS = re.compile(
     r"\S[ \t]*\n\s*\n\s*\S|^\s*([-*#]+ |\*\*)|:[ \t]*\n|^.{60,}[a-z,]\n.*\w\. ", re.M
 )
@@ -91,11 +92,17 @@ def read_json(path: str) -> Row:
     return parse_json(_read(path, MAX_CAPTION_BYTES))
 
 
+def caption_text(data: bytes, encoding: str | None) -> str:
+    """Without the negative prompt and the settings that image generators write below a prompt."""
+    text = decode_text(data, encoding)
+    return _SETTINGS.split(text, maxsplit=1)[0]
+
+
 def with_text_files(item: Item, paths: Sequence[str], options: SourceOptions) -> Item:
     captions = list(item.captions)
     for path in paths:
         try:
-            text = decode_text(InFile(path).read(MAX_CAPTION_BYTES), options.encoding)
+            text = caption_text(InFile(path).read(MAX_CAPTION_BYTES), options.encoding)
         except (BadImage, UnknownEncoding) as error:
             verdict = "too_large" if getattr(error, "verdict", "") == "too_large" else "unreadable"
             reason = storable(f"{Path(path).name}: {error}")
@@ -110,7 +117,7 @@ def with_text_files(item: Item, paths: Sequence[str], options: SourceOptions) ->
 
 
 def looks_like_paragraphs(path: str) -> bool:
-    text = decode_text(_read(path, MAX_OTHER_BYTES), "cp1252").replace("\r\n", "\n")
+    text = caption_text(_read(path, MAX_OTHER_BYTES), "cp1252").replace("\r\n", "\n")
     return len(caption_lines(text)) > 1 and _PARAGRAPHS.search(text) is not None
 
 
@@ -128,6 +135,10 @@ class Strays:
                 self._texts.extend([(os.path.abspath(image), text)])  # noqa: PTH100
                 self._taken.extend([(text, None)])
                 self.example = min(self.example or (text, image), (text, image))
+
+    @property
+    def are_prose(self) -> bool:
+        return self.example is not None and is_plain_prose(_read(self.example[0], MAX_OTHER_BYTES))
 
     def of(self, image: str) -> list[str]:
         return sorted(self._texts[os.path.abspath(image)]) if self.example else []  # noqa: PTH100

@@ -15,10 +15,10 @@ from pipeline.sources.index import AUXILIARY
 from pipeline.sources.multimap import MultiMap
 from pipeline.sources.paths import is_table_name
 from pipeline.sources.remote import RemoteFile
-from pipeline.sources.sidecars import parse_json, stem
+from pipeline.sources.sidecars import caption_text, parse_json, stem
 from pipeline.sources.tar_tables import PackedTables
 from pipeline.sources.tars import IMAGE, JSON, TABLE, TEXT, Member, Tar
-from pipeline.sources.text import UnknownEncoding, decode_text, storable
+from pipeline.sources.text import UnknownEncoding, storable
 
 TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
 
@@ -174,7 +174,9 @@ class _Samples:
             lambda field: not words_of(field) & AUXILIARY,
         ):
             fields = list(filter(speaks_for, fields)) or fields
-        fields = [field for field in fields if "." not in field][:1] or list(dict.fromkeys(fields))
+        # A PNG beside a JPEG is most often its mask.
+        bare = sorted((f for f in fields if "." not in f), key=lambda f: f.lower() == "png")
+        fields = bare[:1] or list(dict.fromkeys(fields))
         if len(fields) > 1:
             raise Undecided(
                 f"{self._name}: cannot tell which of {listed(fields)} holds the images to use. "
@@ -195,7 +197,7 @@ class _Samples:
             return self._in_json(about)
         texts = [text for text in texts if may_hold_captions(_field(text))] or texts
         _note(self._caption_fields, list(map(_field, texts)))
-        decoded = [decode_text(_bytes(text), self._options.encoding) for text in texts]
+        decoded = [caption_text(_bytes(text), self._options.encoding) for text in texts]
         return captions_in(list(dict.fromkeys(decoded)))
 
 

@@ -9,6 +9,7 @@ from pipeline.sources.detect import open_source
 from pipeline.sources.prompts import read_prompts
 from tests.commands import refusal, tessera
 from tests.projects import make_project
+from tests.sources.catalogues import BY_NAME, CATALOGUES, OF_THEIR_KINDS, TIES
 from tests.sources.files import pairs, photo, write
 from tests.sources.layouts import (
     ALIKE,
@@ -23,7 +24,7 @@ from tests.sources.layouts import (
     texts,
 )
 
-LAYOUTS = PUBLIC | REPORTED | ALIKE
+LAYOUTS = PUBLIC | REPORTED | ALIKE | CATALOGUES | OF_THEIR_KINDS
 
 
 @pytest.fixture
@@ -51,9 +52,9 @@ def test_each_layout_gives_its_pairs_by_file_and_by_folder(root, name, monkeypat
     assert all(item.image().size for item in open_source(str(root), **layout.options))
 
 
-@pytest.mark.parametrize("name", UNDECIDED)
+@pytest.mark.parametrize("name", UNDECIDED | TIES)
 def test_a_tie_stops_and_names_both_choices_and_the_key(root, name):
-    layout, key, other, right = UNDECIDED[name]
+    layout, key, other, right = (UNDECIDED | TIES)[name]
     source = write(root, layout.files) / layout.source
     assert re.search(rf"{other}.*{right}.*filter_pairs\.{key}", refusal("check", source))
     assert pairs(source, **{key: right}) == ONE_EACH
@@ -62,6 +63,30 @@ def test_a_tie_stops_and_names_both_choices_and_the_key(root, name):
 def test_check_says_which_fields_it_chose(root, capsys):
     tessera("check", write(root, REPORTED["TextCaps"].files))
     assert "images from 'image_path', captions from 'caption_str'" in capsys.readouterr().out
+
+
+def test_check_names_the_prose_that_a_usual_name_outranked(root, capsys):
+    tessera("check", write(root, CATALOGUES["PixArt's data"].files))
+    assert "from 'prompt'. There is prose in 'sharegpt4v' too" in capsys.readouterr().out
+
+
+def test_each_row_of_two_joined_tables_gets_a_verdict_and_both_are_watched(root, capsys):
+    notes = f"image_id,text\n7,{TEXTS[0]}\n9,{TEXTS[1]}\n"
+    write(
+        root, texts("{}.jpg", PHOTOS[:2]) | {"a.csv": "id,file\n7,0.jpg\n8,1.jpg\n", "b.csv": notes}
+    )
+    assert verdicts(capsys, root) == [
+        ("0.jpg", "kept"),
+        ("1.jpg", "no_caption"),
+        ("b.csv, image_id 9", "missing_image"),
+    ]
+    assert str(root / "b.csv") in open_source(str(root)).files()
+
+
+def test_a_table_without_its_images_takes_none_from_another_set(root):
+    write(root, {"cats/t.csv": BY_NAME.replace("dog", "cat"), "dogs/t.csv": BY_NAME})
+    items = open_source(str(write(root, texts("dogs/im/{}.jpg", PHOTOS))))
+    assert [item.captions for item in items if "dogs" in item.content.path] == [[t] for t in TEXTS]
 
 
 def test_every_row_ends_in_a_verdict(root, capsys):
