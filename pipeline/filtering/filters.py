@@ -47,6 +47,8 @@ class Filters:
         """A fault of the image outranks one of its caption; pixels are decoded only if needed."""
         captions = item.captions + item.more_captions()
         pairs = [self.caption(text) for text in captions]
+        if item.caption_fault and not pairs:
+            pairs = [Pair("", "unreadable", item.caption_fault)]
         pairs += [Pair("", "no_caption") for _ in range(item.blank_rows or not pairs)]
         filtered = Filtered(item.name, pairs)
         try:

@@ -100,6 +100,8 @@ class Item:
     """Set on an edited copy, which is used only if it and its original are both for training."""
     blank_rows: int = 0
     """How many of a table's rows name the image and give it no caption."""
+    caption_fault: str = ""
+    """Why a file that may hold its captions could not be read."""
 
     def picture(self, max_pixels: int = MAX_PIXELS) -> Picture:
         if self.download is None:

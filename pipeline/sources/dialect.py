@@ -9,9 +9,10 @@ from typing import TextIO
 from pipeline.sources.cells import BASE64, is_image
 from pipeline.sources.text import LONGEST_CAPTION
 
-MAX_CELL_LINES = 200
+LINES_AHEAD = 200
 BLANK = " \t\xa0\ufeff\x1a\0"
 END_OF_A_LONG_LINE = 2**14
+_ID = re.compile(r"[^\s\d]*+\d\S*")
 _MARK = r"(?: *(?::+(?!//)|=+>?) *| +(?:[-–—]+>?|[→#~]+) +)"
 # A name and a caption, as in `a.jpg : a dog`, `a.jpg#0 a dog`, `my dog.jpg: a dog` or `17 a dog`.
 _TWO_PARTS = [
@@ -50,14 +51,14 @@ class Dialect:
         stream = (line.rstrip("\n") for line in lines)
         ahead: deque[str] = deque()
         while True:
-            ahead.extend(islice(stream, MAX_CELL_LINES - len(ahead)))
+            ahead.extend(islice(stream, max(0, LINES_AHEAD - len(ahead))))
             if not ahead:
                 return
-            cells = self._split(ahead.popleft(), ahead)
+            cells = self._split(ahead.popleft(), ahead, stream)
             if any(cell.strip(BLANK) for cell in cells):
                 yield cells
 
-    def _split(self, text: str, ahead: deque[str]) -> list[str]:
+    def _split(self, text: str, ahead: deque[str], stream: Iterator[str]) -> list[str]:
         if self.delimiter == " ":
             match = next(filter(None, (form.fullmatch(text.strip()) for form in _TWO_PARTS)), None)
             return list(match.groups()) if match else [text]
@@ -66,7 +67,7 @@ class Dialect:
         cells, position = [], 0
         while position <= len(text):
             opening = self._opening.match(text, position)
-            if opening and (closed := self._close(text[opening.end() :], ahead)):
+            if opening and (closed := self._close(text[opening.end() :], ahead, stream)):
                 cell, text = closed
                 position = 1
             else:
@@ -76,9 +77,9 @@ class Dialect:
             cells.append(cell)
         return cells
 
-    def _close(self, text: str, ahead: deque[str]) -> tuple[str, str] | None:
+    def _close(self, text: str, ahead: deque[str], stream: Iterator[str]) -> tuple[str, str] | None:
         """A quoted cell and the rest of its row; None if the quote is only a character."""
-        for taken, line in enumerate(["", *ahead]):
+        for taken, line in enumerate(["", *islice(ahead, LINES_AHEAD)]):
             text += "\n" + line if taken else ""
             if self.quote not in (line if taken else text):
                 continue
@@ -89,9 +90,38 @@ class Dialect:
                     for _ in range(taken):
                         ahead.popleft()
                     return match[1].replace(escaped, self.quote), text[match.end() :]
-            if self.quote in text.replace(self.quote * 2, "").replace("\\" + self.quote, ""):
+            if self._has_lone_quote(text):
+                return None
+        return self._close_far_on(text, ahead, stream)
+
+    def _close_far_on(
+        self, text: str, ahead: deque[str], stream: Iterator[str]
+    ) -> tuple[str, str] | None:
+        """A cell may outlast the lines in view, if none of them names an image or holds an id."""
+        if len(ahead) > LINES_AHEAD or any(map(self._names_something, ahead)):
+            return None
+        in_view = len(ahead)
+        for line in stream:
+            ahead.append(line)
+            if self.quote in line and self._has_lone_quote(line):
                 break
+        for pattern, escaped in self._quoted if len(ahead) > in_view else ():
+            if match := pattern.match(ahead[-1]):
+                rest = ahead.pop()[match.end() :]
+                middle = islice(
+                    ahead, in_view, in_view + LONGEST_CAPTION
+                )  # more is too much anyway
+                cell = "\n".join([text, *middle, match[1]])
+                ahead.clear()
+                return cell.replace(escaped, self.quote), rest
         return None
+
+    def _has_lone_quote(self, text: str) -> bool:
+        return self.quote in text.replace(self.quote * 2, "").replace("\\" + self.quote, "")
+
+    def _names_something(self, line: str) -> bool:
+        cells = [cell.strip() for cell in line.split(self.delimiter)]
+        return len(cells) > 1 and any(is_image(c) or _ID.fullmatch(c) for c in cells)
 
     def _is_row(self, line: str) -> bool:
         cells = line.split(self.delimiter)

@@ -19,6 +19,7 @@ from pipeline.sources.sidecars import (
     ABOUT_THE_SET,
     Strays,
     families,
+    fault_of,
     holds_captions,
     is_caption_name,
     is_json_name,
@@ -151,7 +152,11 @@ class Folder(Source):
             else:
                 own = self._in_json(about)
             captions += [caption for caption in own if caption not in captions]
-        return replace(item, captions=captions) if documents else item
+        return (
+            replace(item, captions=captions, caption_fault=fault_of(documents))
+            if documents
+            else item
+        )
 
 
 class Images(Folder):

@@ -15,6 +15,8 @@ from pipeline.sources.paths import TABLE_SUFFIXES
 from pipeline.sources.text import UnknownEncoding, caption_lines, decode_text, open_bytes, suffix_of
 
 _HEADERS = (*CAPTION_NAMES, "prompts")
+_SURE_HEADERS = ("caption", "captions", "prompt", "prompts")
+LONGEST_TITLE = 8
 
 
 def read_prompts(path: Path) -> list[str]:
@@ -45,6 +47,8 @@ def _from_delimited(path: Path) -> list[str]:
     lines = _text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
     for dialect in map(Dialect, DELIMITERS):
         head = list(islice(dialect.records(lines[:SAMPLE_LINES]), SAMPLE_ROWS))
+        if all(not "".join(row[1:]).strip() for row in head):
+            continue
         named = any(len(row) > 1 and set(map(plain, row)) & set(_HEADERS) for row in head[:3])
         # The commas of a sentence have spaces after them, and those of a table do not.
         is_even = len({len(row) for row in head}) == 1 and len(head[0]) > 1
@@ -55,8 +59,17 @@ def _from_delimited(path: Path) -> list[str]:
             has_header = not any(map(is_prose, rows[0]))
             names = rows.pop(0) if has_header else [str(n + 1) for n in range(len(rows[0]))]
             return _from_rows(path, [dict(zip(names, row, strict=False)) for row in rows])
-    cells = [row[0] for row in Dialect("\0").records(lines)]  # one column, perhaps in quotes
-    return captions_in(cells[1:] if cells and plain(cells[0]) in _HEADERS else cells)
+    return _one_column(lines)
+
+
+def _one_column(lines: list[str]) -> list[str]:
+    """Its cells may be in quotes, and a title may come before its header."""
+    if all(line.endswith(tuple(DELIMITERS)) for line in lines if line):
+        lines = [line.rstrip("".join(DELIMITERS)) for line in lines]
+    cells = [row[0] for row in Dialect("\0").records(lines) if not row[0].startswith("```")]
+    is_header = [plain(cell) in _HEADERS for cell in cells[:1]]
+    is_header += [plain(cell) in _SURE_HEADERS for cell in cells[1:LONGEST_TITLE]]
+    return captions_in(cells[is_header.index(True) + 1 :] if any(is_header) else cells)
 
 
 def _header_first(head: list[list[str]]) -> bool:

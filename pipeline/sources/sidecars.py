@@ -1,6 +1,5 @@
 """Caption files: those beside an image, and those that lie apart from it."""
 
-import json
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +11,9 @@ from pathlib import Path
 from pipeline.sources.base import Absent, InFile, Item, SourceOptions, Undecided
 from pipeline.sources.cells import Row, captions_in, is_prose, is_worded
 from pipeline.sources.decode import BadImage
+from pipeline.sources.dialect import BLANK
 from pipeline.sources.index import ImageIndex, images_in, parts_of
+from pipeline.sources.json_stream import DECODER
 from pipeline.sources.multimap import MultiMap
 from pipeline.sources.paths import (
     NO_CAPTION_SUFFIXES,
@@ -80,16 +81,30 @@ def _read(path: str, limit: int) -> bytes:
         return b""
 
 
-def parse_json(data: bytes) -> Row:
+class DamagedJson(dict[str, object]):
+    """Stands for a JSON file that could not be read: it has no fields, and says why."""
+
+    def __init__(self, name: str, reason: object) -> None:
+        self.fault = storable(f"{Path(name).name}: {reason}")
+
+
+def fault_of(documents: Iterable[Row]) -> str:
+    return next((about.fault for about in documents if isinstance(about, DamagedJson)), "")
+
+
+def parse_json(name: str, data: bytes) -> Row:
     try:
-        about = json.loads(data)
-    except (ValueError, RecursionError):
-        return {}
+        about = DECODER.decode(decode_text(data, None).strip(BLANK + "\r\n") or "{}")
+    except (ValueError, RecursionError, UnknownEncoding) as error:
+        return DamagedJson(name, f"not valid JSON ({error})")
     return about if isinstance(about, dict) else {"captions": about}
 
 
 def read_json(path: str) -> Row:
-    return parse_json(_read(path, MAX_CAPTION_BYTES))
+    try:
+        return parse_json(path, InFile(path).read(MAX_CAPTION_BYTES))
+    except BadImage as error:
+        return DamagedJson(path, error)
 
 
 def caption_text(data: bytes, encoding: str | None) -> str:

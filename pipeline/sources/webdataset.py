@@ -15,7 +15,7 @@ from pipeline.sources.index import AUXILIARY
 from pipeline.sources.multimap import MultiMap
 from pipeline.sources.paths import is_table_name
 from pipeline.sources.remote import RemoteFile
-from pipeline.sources.sidecars import caption_text, parse_json, stem
+from pipeline.sources.sidecars import caption_text, fault_of, parse_json, stem
 from pipeline.sources.tar_tables import PackedTables
 from pipeline.sources.tars import IMAGE, JSON, TABLE, TEXT, Member, Tar
 from pipeline.sources.text import UnknownEncoding, storable
@@ -163,7 +163,11 @@ class _Samples:
             return Item(name, [], Absent(f"its caption: {error}", "unreadable"))
         if image is None:
             return Item(name, captions, Absent("the sample has no image")) if captions else None
-        return Item(name, captions, self._tar.content(image[2]), read_download(about))
+        content, fault = (
+            self._tar.content(image[2]),
+            "" if captions else fault_of(_documents(sample)),
+        )
+        return Item(name, captions, content, read_download(about), caption_fault=fault)
 
     def _choose_image(self, images: list[Member]) -> Member:
         by_field = {_field(image): image for image in reversed(images)}
@@ -223,6 +227,9 @@ def _bytes(member: Member) -> bytes:
     return member[2] if isinstance(member[2], bytes) else b""
 
 
+def _documents(sample: list[Member]) -> list[Row]:
+    return [parse_json(member[0], _bytes(member)) for member in _of_kind(sample, JSON)]
+
+
 def _about(sample: list[Member]) -> Row:
-    documents = [parse_json(_bytes(member)) for member in _of_kind(sample, JSON)]
-    return {key: value for about in reversed(documents) for key, value in about.items()}
+    return {key: value for about in reversed(_documents(sample)) for key, value in about.items()}

@@ -21,6 +21,7 @@ from tests.sources.layouts import (
     TEXTS,
     UNDECIDED,
     rows,
+    shard,
     texts,
 )
 
@@ -133,6 +134,14 @@ def test_ids_below_the_table_outrank_namesakes_above_it(root):
     assert pairs(write(root, texts("im/000{}.jpg", PHOTOS) | {"t.csv": table})) == ONE_EACH
 
 
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_json_caption_file_may_be_in_any_encoding_and_a_broken_one_is_named(root, capsys, packed):
+    whole = '{"caption": "a small café in the rain"}'
+    files = PLAIN | texts("{}.json", [whole.encode("cp1252"), whole[:-1], "{}"])
+    found = verdicts(capsys, write(root, shard(files) if packed else files))
+    assert [verdict for _, verdict in found] == ["kept", "unreadable", "no_caption"]
+
+
 def test_files_of_boxes_are_no_captions(root, capsys):
     write(root, {"images/0.jpg": PHOTOS[0], "labels/0.txt": "3 0.5 0.5 0.1 0.1"})
     assert verdicts(capsys, root)[0] == ("images/0.jpg", "no_caption")
@@ -165,6 +174,18 @@ def test_an_enormous_cell_is_refused_and_the_other_rows_are_read(root, capsys, n
     assert verdicts(capsys, name) == [("0.jpg", "too_large"), ("1.jpg", "kept")]
 
 
+@pytest.mark.parametrize(("lines", "verdict"), [(300, "kept"), (100_000, "too_large")])
+def test_a_cell_of_many_lines_is_one_caption(root, capsys, lines, verdict):
+    cell = 'a ""big"" dog, asleep\n' * lines
+    write(root, PLAIN | {"t.csv": f'image,caption\n0.jpg,"{cell}"\n1.jpg,a bus\n'})
+    assert verdicts(capsys, "t.csv") == [("0.jpg", verdict), ("1.jpg", "kept")]
+
+
+def test_two_stray_quotes_far_apart_swallow_no_rows(root):
+    table = 'id,caption\n0,"a dog\n' + "1,a red bus\n" * 300 + '2,a pipe of 3"\n'
+    assert len(pairs(write(root, PLAIN | {"t.csv": table}) / "t.csv")) == 302
+
+
 @pytest.mark.parametrize(
     ("name", "content"),
     [
@@ -172,6 +193,8 @@ def test_an_enormous_cell_is_refused_and_the_other_rows_are_read(root, capsys, n
         ("p.csv", 'id,idea\n1,"red heart, big"\n2,blue circle\n'),
         ("p.csv", 'prompt\n"red heart, big"\nblue circle\n'),
         ("p.csv", "red heart, big\nblue circle\n"),
+        ("p.csv", 'My ideas\n\nPrompt\n"red heart, big"\nblue circle\n'),
+        ("p.csv", 'prompt,\n"red heart, big",\nblue circle,\n'),
         ("p.txt", "red heart, big\n\nblue circle"),
         ("p.jsonl", '{"tag": "a b", "prompt": "red heart, big"}\n{"prompt": "blue circle"}'),
         ("p.json", '["red heart, big", "blue circle"]'),
