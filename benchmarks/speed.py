@@ -17,8 +17,11 @@ from pipeline.numerics.precision import resolve_precision
 
 RESULTS = Path(__file__).with_name("results.json")
 TARGETS = {
+    "train_vs_compiled_gpt": 1.5,
+    "train_small_vs_compiled_gpt": 1.1,
+    "sample_vs_best_peer": 4.5,
     "train_vs_dalle_pytorch": 6,
-    "attention_vs_dense": 2,
+    "attention_vs_dense": 2.5,
     "train_memory_vs_dalle_pytorch": 4,
     "sample_vs_cached_gpt2": 10,
     "sample_vs_dalle_pytorch": 100,
@@ -54,7 +57,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip-wide", action="store_true", help="leave out width 1,024")
     arguments = parser.parse_args()
-    details = measure("training_speed") | measure("sampling_speed") | measure("dvae_speed")
+    details: dict[str, float] = {}
+    for module in ("strong_peers", "training_speed", "sampling_speed", "dvae_speed"):
+        details |= measure(module)
     results: dict[str, Any] = {key: details.pop(key) for key in TARGETS}
     results |= {"machine": machine(), "details": details}
     if not arguments.skip_wide:

@@ -31,14 +31,14 @@ SHAPE = PriorShape(width=256, layers=4, heads=4)
 Work = Callable[[], object]
 
 
-def _tokens(shape: PriorShape) -> tuple[torch.Tensor, torch.Tensor]:
+def random_tokens(shape: PriorShape, batch: int, words: int) -> tuple[torch.Tensor, torch.Tensor]:
     torch.manual_seed(0)
-    words = torch.randint(1, shape.text_vocabulary, (BATCH, WORDS))
-    text = F.pad(words, (0, shape.text_length - WORDS), value=PAD)
-    return text, torch.randint(shape.codes, (BATCH, shape.image_length))
+    text = torch.randint(1, shape.text_vocabulary, (batch, words))
+    text = F.pad(text, (0, shape.text_length - words), value=PAD)
+    return text, torch.randint(shape.codes, (batch, shape.image_length))
 
 
-def tessera_step(shape: PriorShape, precision: str) -> Work:
+def tessera_step(shape: PriorShape, precision: str, batch: int = BATCH, words: int = WORDS) -> Work:
     """The update that train_prior calls. Neither side recomputes activations."""
     plain = {"master_weights": True, "moments": "float32", "activation_checkpointing": False}
     params = TrainPriorParams.model_validate(
@@ -46,12 +46,12 @@ def tessera_step(shape: PriorShape, precision: str) -> Work:
     )
     updater = PriorUpdater(shape, params, Mesh(World()), 0)
     updater.model.load(initial_weights(updater.model.prior, 0))
-    batch = make_batch(*_tokens(shape))
-    return lambda: updater.update([batch], 0, 1e-4)
+    tokens = make_batch(*random_tokens(shape, batch, words))
+    return lambda: updater.update([tokens], 0, 1e-4)
 
 
-def peer_step(shape: PriorShape, precision: str, extras: bool = False) -> Work:
-    """`extras` are its token shift and rotary embeddings: on by default, and not in the paper."""
+def peer_step(shape: PriorShape, precision: str) -> Work:
+    """Its token shift and rotary embeddings, which the paper lacks, are off. They cost little."""
     library = import_dalle_pytorch()
     names = {"row": "axial_row", "column": "axial_col", "convolutional": "conv_like"}
     model = library.DALLE(
@@ -62,11 +62,11 @@ def peer_step(shape: PriorShape, precision: str, extras: bool = False) -> Work:
         depth=shape.layers,
         heads=shape.heads,
         attn_types=tuple(names[kind] for kind in shape.masks),
-        shift_tokens=extras,
-        rotary_emb=extras,
+        shift_tokens=False,
+        rotary_emb=False,
     )
     optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], 1e-4)
-    text, codes = _tokens(shape)
+    text, codes = random_tokens(shape, BATCH, WORDS)
 
     def step() -> None:
         with autocast(CPU, getattr(torch, precision)):
@@ -124,7 +124,7 @@ def peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> in
         return pool.apply(_peak_bytes, (make, shape))
 
 
-def _share_of_peak(step: Work, seconds: float, dtype: torch.dtype) -> float:
+def share_of_peak(step: Work, seconds: float, dtype: torch.dtype) -> float:
     from torch.utils.flop_counter import FlopCounterMode
 
     def linear_flops(x: torch.Size, weight: torch.Size, *_: object, **__: object) -> int:
@@ -146,15 +146,13 @@ def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
     for dtype in dict.fromkeys([torch.float32, resolve_precision("auto", CPU)]):
         name = str(dtype).removeprefix("torch.")
         step = tessera_step(shape, name)
-        peers = (peer_step(shape, name, extras) for extras in (False, True))
-        ours, peer, with_extras = best_in_turn(step, *peers, rounds=rounds)
+        ours, peer = best_in_turn(step, peer_step(shape, name), rounds=rounds)
         sparse, dense = attention_seconds(shape, dtype)
         figures |= {
             f"train_seconds_{name}": ours,
             f"train_dalle_pytorch_seconds_{name}": peer,
             f"train_vs_dalle_pytorch_{name}": peer / ours,
-            f"train_vs_its_defaults_{name}": with_extras / ours,
-            f"train_share_of_matmul_peak_{name}": _share_of_peak(step, ours, dtype),
+            f"train_share_of_matmul_peak_{name}": share_of_peak(step, ours, dtype),
             f"attention_seconds_{name}": sparse,
             f"attention_dense_seconds_{name}": dense,
             f"attention_vs_dense_{name}": dense / sparse,

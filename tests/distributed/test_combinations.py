@@ -1,9 +1,11 @@
+import os
 import subprocess
 import sys
 
 import pytest
 
 from pipeline.core.errors import TesseraError
+from pipeline.runner.heartbeat import FOLDER_VARIABLE
 from pipeline.runner.launch import launch, launcher_command
 from tests.projects import profile_params
 
@@ -42,7 +44,7 @@ def test_the_launcher_is_given_one_torchrun_for_each_machine(monkeypatch):
 def test_the_paper_profile_on_a_laptop_says_what_is_missing(launcher, message):
     placement = profile_params("paper", {"distributed.launcher": launcher}).distributed
     with pytest.raises(TesseraError, match=message):
-        launch("stages.train_prior", 128, placement)
+        launch("stages.train_prior", 128, placement, "cpu")
 
 
 @pytest.mark.parametrize("ending, status", [("", 0), ("raise SystemExit(3)", 3)])
@@ -50,7 +52,8 @@ def test_a_rank_keeps_its_output_and_status_but_not_an_abort_at_shutdown(tmp_pat
     aborts = "import os, sys; sys.late = type('Late', (), {'__del__': staticmethod(os.abort)})()"
     (tmp_path / "work.py").write_text(f"print('done')\n{ending or aborts}\n")
     command = [sys.executable, "-m", "pipeline.runner.rank", "work"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    environment = os.environ | {FOLDER_VARIABLE: str(tmp_path), "RANK": "0"}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (status, "done\n")
     if not ending:
         assert subprocess.run([sys.executable, "work.py"], cwd=tmp_path).returncode != 0
