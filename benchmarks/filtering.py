@@ -33,7 +33,7 @@ WORDS = (
     ("stands beside", "looks at", "walks past", "sits under", "waits near"),
     ("a red bus", "the kitchen table", "two tall trees", "a plate of food"),
 )
-LAYOUTS = ["folder", "ids", "tar"]
+LAYOUTS = ["folder", "table", "ids", "tar"]
 SCALING_PHOTO, SCALING_IMAGE = 96, 32
 
 
@@ -45,8 +45,8 @@ class Cost:
 
 
 def make_pairs(folder: Path, photos: list[Path], count: int, layout: str = "folder") -> None:
-    """`ids` is a JSON object keyed by unpadded ids, with the images in a subfolder."""
-    images = folder / "images" if layout == "ids" else folder
+    """`table` is a CSV of names, and `ids` a JSON object keyed by unpadded ids."""
+    images = folder / "images" if layout in ("table", "ids") else folder
     images.mkdir(parents=True)
     captions = {n: " ".join(words[n % len(words)] for words in WORDS) for n in range(count)}
     if layout == "tar":
@@ -62,6 +62,9 @@ def make_pairs(folder: Path, photos: list[Path], count: int, layout: str = "fold
         (images / f"{number:07d}.jpg").symlink_to(photos[number % len(photos)])
         if layout == "folder":
             (folder / f"{number:07d}.txt").write_text(caption)
+    if layout == "table":
+        rows = (f"{number:07d}.jpg,{text}\n" for number, text in captions.items())
+        (folder / "set.csv").write_text("image,caption\n" + "".join(rows))
     if layout == "ids":
         write_json(folder / "set.json", {number: {"p": text} for number, text in captions.items()})
 
@@ -155,7 +158,7 @@ def scale(work: Path, photos: list[Path], count: int, layouts: list[str]) -> Non
 
 
 def _growth(few: float, many: float) -> str:
-    return f"{few:.0f} to {many:.0f}: {many / few:.2f}×"
+    return f"{few:.1f} to {many:.1f}: {many / few:.2f}×"
 
 
 def main() -> None:
