@@ -169,9 +169,7 @@ def _open_folder(root: Path, options: SourceOptions) -> Source:
         used = {path for listing, join in joins for path in (listing, join.captions)}
         tables, refusals = _open_tables(root, sorted({*candidates} - used), options, True)
         tables += [(path, Table(path, options, join=join)) for path, join in joins]
-    if found.has_texts:  # and so JSON beside an image that lacks one is no reason to stop
-        options = replace(options, needs_captions=False)
-    elif not _of_captions(tables) and not metadata and found.has_images:
+    if found.has_images and not (found.has_texts or metadata or _of_captions(tables)):
         strays = (folder := Folder(root, options)).strays
         if strays.example and not found.tars and (strays.are_prose or not tables):
             return folder
@@ -180,7 +178,8 @@ def _open_folder(root: Path, options: SourceOptions) -> Source:
         refusals += more
     undecided = [e for e in refusals if isinstance(e, Undecided) and not _of_captions(tables)]
     must_stop = undecided or metadata or not (tables or found.has_images)
-    if refusals and must_stop and (options.needs_captions or not found.has_images):
+    needs_tables = options.needs_captions and not found.has_texts
+    if refusals and must_stop and (needs_tables or not found.has_images):
         raise [*undecided, *refusals][0]
     for refusal in refusals if options.needs_captions or found.has_texts else []:
         warn(f"left out: {refusal}")
@@ -188,7 +187,7 @@ def _open_folder(root: Path, options: SourceOptions) -> Source:
         return Several([table for _, table in tables], root)
     if found.tars and not (tables or found.has_texts):
         return Several([WebDataset(found.tars, options), Folder(root, options)], root)
-    return Folder(root, options, tables)
+    return Folder(root, options, tables, found.has_texts)
 
 
 def _of_captions(tables: Iterable[tuple[Path, Table]]) -> list[Table]:

@@ -41,9 +41,15 @@ class Folder(Source):
     kind = "folder"
 
     def __init__(
-        self, root: Path, options: SourceOptions, tables: Sequence[tuple[Path, Table]] = ()
+        self,
+        root: Path,
+        options: SourceOptions,
+        tables: Sequence[tuple[Path, Table]] = (),
+        has_texts: bool = False,
     ) -> None:
         self._root, self._options = root, options
+        # With text files beside the images, a doubt about other files is no reason to stop.
+        self._for_others = replace(options, needs_captions=False) if has_texts else options
         self._tables = sorted(tables, key=lambda pair: pair[1].holds_labels)
 
     def __iter__(self) -> Iterator[Item]:
@@ -100,13 +106,13 @@ class Folder(Source):
 
     @cached_property
     def strays(self) -> Strays:
-        return Strays(tuple if self._tables else self._folders, self._options)
+        return Strays(tuple if self._tables else self._folders, self._for_others)
 
     @cached_property
     def _in_json(self) -> JsonCaptions:
         paths = (p for _, _, sidecars in self._captioned() for p in filter(is_json_name, sidecars))
         sample = list(map(read_json, islice(paths, SAMPLE_ROWS)))
-        return JsonCaptions(f"the JSON files in {self._root}", sample, self._options)
+        return JsonCaptions(f"the JSON files in {self._root}", sample, self._for_others)
 
     def _folders(self) -> Iterable[Path]:
         return walk(self._root)

@@ -119,6 +119,8 @@ def with_text_files(item: Item, paths: Sequence[str], options: SourceOptions) ->
         try:
             text = caption_text(InFile(path).read(MAX_CAPTION_BYTES), options.encoding)
         except (BadImage, UnknownEncoding) as error:
+            if not options.needs_captions:
+                continue
             verdict = "too_large" if getattr(error, "verdict", "") == "too_large" else "unreadable"
             reason = storable(f"{Path(path).name}: {error}")
             return replace(item, captions=[], content=Absent(reason, verdict))

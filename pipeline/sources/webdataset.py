@@ -160,7 +160,9 @@ class _Samples:
         try:
             captions = self._captions(_of_kind(sample, TEXT), about)
         except UnknownEncoding as error:
-            return Item(name, [], Absent(f"its caption: {error}", "unreadable"))
+            if self._options.needs_captions:
+                return Item(name, [], Absent(f"its caption: {error}", "unreadable"))
+            captions = []
         if image is None:
             return Item(name, captions, Absent("the sample has no image")) if captions else None
         content, fault = (

@@ -8,7 +8,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.batches import holds_statistics
 from pipeline.sources.samples import open_samples
 from tests.commands import refusal
-from tests.sources.files import encoded, picture, write
+from tests.sources.files import encoded, picture, tar_of, write
 
 IMAGES = [picture(seed, (32, 32)) for seed in range(4)]
 FILES = {f"{n}-a-grid-of-dots.png": encoded(image, "PNG") for n, image in enumerate(IMAGES)}
@@ -42,6 +42,13 @@ def test_a_larger_sample_stays_and_tables_need_no_captions(tmp_path):
     write(tmp_path / "b", FILES | {"t.csv": "file,seed\n0-a-grid-of-dots.png,1\n"})
     assert names(tmp_path / "a") == [*FILES, "large.png"]
     assert names(tmp_path / "b/t.csv") == ["0-a-grid-of-dots.png"]
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_caption_that_cannot_be_read_costs_no_sample(tmp_path, packed):
+    files = {"0.png": encoded(IMAGES[0], "PNG"), "0.txt": "赤いバスと犬".encode("shift_jis")}
+    write(tmp_path, {"0.tar": tar_of(files)} if packed else files)
+    assert [item.image().size for item in open_samples(str(tmp_path), "GENERATED")] == [(32, 32)]
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 3, 1, 2)])
