@@ -22,7 +22,7 @@ from pipeline.sources.cells import (
 from pipeline.sources.dialect import BLANK, Dialect, lines_of
 from pipeline.sources.locate import Surroundings
 from pipeline.sources.paths import is_url
-from pipeline.sources.text import open_text
+from pipeline.sources.text import LONGEST_CAPTION, open_text
 
 DELIMITERS = ("\t", ",", ";", "|")
 SAMPLE_LINES = 200
@@ -146,6 +146,7 @@ def _heading(
         index
         for index, cells in enumerate(rows[:start])
         if dialect.delimiter != " "
+        and sum(map(len, cells)) + len(cells) <= LONGEST_CAPTION
         and sum(bool(cell.strip()) for cell in cells) > 1
         and not any(map(is_image, cells))
     ]
@@ -166,8 +167,9 @@ def _heading(
     evidence = (recognised, clean, len(data))
     if header is not None:
         names = [cell.strip(BLANK) for cell in _trimmed(rows[header])]
+        first = {name: index for index, name in reversed(list(enumerate(names)))}
         names = [
-            name if name and name not in names[:index] else f"{name} {index + 1}"
+            name if name and first[name] == index else f"{name} {index + 1}"
             for index, name in enumerate(names)
         ]
         return Heading(dialect, header + 1, names, evidence)

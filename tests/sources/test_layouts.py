@@ -1,5 +1,6 @@
 import json
 import re
+import time
 
 import pytest
 
@@ -171,7 +172,9 @@ def test_advice_to_download_fits_the_input(root):
 )
 def test_an_enormous_cell_is_refused_and_the_other_rows_are_read(root, capsys, name, form):
     write(root, PLAIN | {name: form.replace("{}", "a dog, " * 200_000)})
+    start = time.process_time()
     assert verdicts(capsys, name) == [("0.jpg", "too_large"), ("1.jpg", "kept")]
+    assert time.process_time() - start < 5
 
 
 @pytest.mark.parametrize(("lines", "verdict"), [(300, "kept"), (100_000, "too_large")])
