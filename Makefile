@@ -6,7 +6,8 @@ export PATH := $(VENV)/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
 PIP := .venv/bin/python -m pip install --no-compile --constraint constraints.txt
 # pip compiles on one core. Some packages hold files for other Pythons, which fail harmlessly.
-COMPILE := .venv/bin/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
+SELDOM_IMPORTED := /(tests|testing|transformers/models|diffusers/pipelines|triton)/
+COMPILE := .venv/bin/python -m compileall -qq -j 0 -x '$(SELDOM_IMPORTED)' .venv/lib || true
 
 .PHONY: install repro test lint bench check-install constraints
 

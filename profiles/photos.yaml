@@ -8,10 +8,10 @@ filter_pairs:
   hold_out: []
 
 train_dvae:
-  steps: 4000
+  steps: 2300
   batch_size: 16
   checkpoint_every: 500
-  validate_every: 2000
+  validate_every: 2300  # each validation runs DINOv2
   augment: true
   zoom: [1.0, 1.25]  # near the prior's views, which the decoder will be asked to draw
   enough_images: 1000
@@ -24,7 +24,7 @@ train_dvae:
     decoder: [[128, 2], [64, 1], [32, 1]]
   relaxation_kernel: 3
   likelihood: l1
-  min_log_scale: -0.9
+  min_log_scale: 0.3  # a wide likelihood: the two losses below lead
   cosine_codebook:
     latent_size: 8
     autoencoder_steps: 150
@@ -32,23 +32,23 @@ train_dvae:
     straight_through: true
   learning_rate_start: 2.0e-3
   learning_rate_end: 5.0e-5
-  learning_rate_steps: 4000
+  learning_rate_steps: 2300
   muon_rate_factor: 10
   average_decay: 0.99
   perceptual_weight: 1.0
   perceptual_start: 250
-  adversarial_weight: 0.08
+  adversarial_weight: 0.1
   adversarial_start: 400
   overfit_on_purpose: false
 
 tokenize_images:
   augment: true
-  views: 8
+  views: 4
   flip: true
   batch_size: 64
 
 train_prior:
-  steps: 4000
+  steps: 2000
   batch_size: 32
   checkpoint_every: 500
   validate_every: 500
@@ -65,14 +65,14 @@ train_prior:
   image_loss_weight: 0.95
   caption_dropout: 0.1
   favour_short_captions: 0
-  decay_steps: 4000
+  decay_steps: 2000
 
 train_clip:
   patches_per_side: 4
   text_length: 20
-  steps: 600
-  decay_steps: 600
-  validate_every: 200
+  steps: 500
+  decay_steps: 500
+  validate_every: 250
   favour_short_captions: 0
   hand_on: best
   overfit_on_purpose: false

@@ -1,6 +1,7 @@
 """The care of a stage's process: its allocator, its lock, and how it is stopped."""
 
 import ctypes
+import gc
 import os
 import resource
 import signal
@@ -18,6 +19,7 @@ from pipeline.tracking.processes import find_dvc, is_alive
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 WATCH_SECONDS = 0.25
 OPEN_FILES = 1 << 16
+GC_THRESHOLD = 2000  # Python 3.13's default
 
 
 def keep_freed_memory() -> None:
@@ -25,6 +27,12 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(M_MMAP_THRESHOLD, 32 << 20)
         mallopt(M_TRIM_THRESHOLD, 1 << 30)
+
+
+def collect_only_new_garbage() -> None:
+    """What has been imported lives to the end, and walking it again slows steps and the exit."""
+    gc.freeze()
+    gc.set_threshold(GC_THRESHOLD)
 
 
 def allow_many_open_files() -> None:

@@ -24,6 +24,7 @@ from pipeline.runner.heartbeat import is_watched
 from pipeline.runner.launch import launch, under_torchrun
 from pipeline.runner.manifest import MANIFEST, output_fingerprint, write_manifest
 from pipeline.runner.runtime import (
+    collect_only_new_garbage,
     heed_stop_signals,
     keep_freed_memory,
     sole_writer,
@@ -187,6 +188,7 @@ def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
 def run(name: str, main: Callable[[Stage], None], parallel: bool = False) -> None:
     """Run a stage in the current folder; a `parallel` one on every rank that params ask for."""
     with user_errors():
+        collect_only_new_garbage()
         heed_stop_signals()
         stop_with_supervisor(under_torchrun())
         params = load_params()

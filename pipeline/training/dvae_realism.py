@@ -90,7 +90,8 @@ class RealismLosses:
         self, images: torch.Tensor, reconstructions: torch.Tensor, step: int
     ) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
         """Both run from 0 to 1."""
-        params, total, figures = self.params, reconstructions.new_zeros(()), {}
+        params, total = self.params, reconstructions.new_zeros(())
+        figures: dict[str, torch.Tensor] = {}
         perceptual = params.perceptual_weight > 0 and step >= params.perceptual_start
         discriminator = self.discriminator if step >= params.adversarial_start else None
         if not (perceptual or discriminator):

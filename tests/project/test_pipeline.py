@@ -239,7 +239,7 @@ def test_the_mlflow_ui_compares_two_runs_that_differ_in_beta(project, page):
     """MLFLOW_SCREENSHOT=FILE saves the screen that docs/experiments.md shows."""
     psnr = [final_metrics(project)["train_dvae/psnr"]]
     edit(project, {"train_dvae.kl_weight": 6.6})
-    dvc(project, "repro")
+    dvc(project, "repro", "train_dvae")
     psnr.append(final_metrics(project)["train_dvae/psnr"])
     assert psnr[0] != psnr[1]
 

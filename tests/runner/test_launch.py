@@ -11,13 +11,17 @@ import time
 import psutil
 import pytest
 
+from pipeline.config.combinations import PARALLEL_STAGES
 from pipeline.models.prior.store import load_prior
 from tests.commands import tessera, user_environment
 from tests.models.prior.small import EVERYTHING
 from tests.projects import dvc, edit_params
 
 pytestmark = pytest.mark.xdist_group("launch")
-MESH = {"distributed.machines": 2, "distributed.processes_per_machine": 2}
+ON_ONE_MACHINE = {stage: 1 for stage in PARALLEL_STAGES if stage != "train_prior"}
+MESH = {
+    "distributed": {"machines": 2, "processes_per_machine": 2, "stage_machines": ON_ONE_MACHINE}
+}
 SHORT = {"steps": 8, "checkpoint_every": 2, "validate_every": 8, "log_every": 4}
 PRIOR = {f"train_prior.{key}": value for key, value in {**EVERYTHING, **SHORT}.items()}
 
@@ -35,7 +39,7 @@ def cluster(tmp_path_factory):
     return root
 
 
-def test_dvc_repro_runs_through_on_four_ranks(cluster, smoke):
+def test_dvc_repro_runs_through_with_each_stage_on_its_own_machines(cluster, smoke):
     assert (cluster / "outputs/report/report.html").stat().st_size > 10_000
     assert metrics(cluster, "filter_pairs") == metrics(smoke("filter_pairs"), "filter_pairs")
     checkpoint = max(cluster.glob("checkpoints/train_prior/*/step-*"))

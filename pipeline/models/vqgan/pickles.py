@@ -56,9 +56,9 @@ def read_weights(path: Path) -> dict[str, torch.Tensor]:
         ) from None
     if not isinstance(content, dict):
         return {}
-    content = next((content[k] for k in WEIGHTS_KEYS if isinstance(content.get(k), dict)), content)
+    nested = [part for key in WEIGHTS_KEYS if isinstance(part := content.get(key), dict)]
     return {
         name.removeprefix("module."): value
-        for name, value in content.items()
+        for name, value in (nested[0] if nested else content).items()
         if isinstance(name, str) and isinstance(value, torch.Tensor)
     }
