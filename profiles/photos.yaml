@@ -8,10 +8,10 @@ filter_pairs:
   hold_out: []
 
 train_dvae:
-  steps: 2300
+  steps: 2100
   batch_size: 16
   checkpoint_every: 500
-  validate_every: 2300  # each validation runs DINOv2
+  validate_every: 2100  # each validation runs DINOv2
   augment: true
   zoom: [1.0, 1.25]  # near the prior's views, which the decoder will be asked to draw
   enough_images: 1000
@@ -24,7 +24,7 @@ train_dvae:
     decoder: [[128, 2], [64, 1], [32, 1]]
   relaxation_kernel: 3
   likelihood: l1
-  min_log_scale: 0.3  # a wide likelihood: the two losses below lead
+  min_log_scale: -0.9  # which makes the likelihood the mean absolute error
   cosine_codebook:
     latent_size: 8
     autoencoder_steps: 150
@@ -32,12 +32,12 @@ train_dvae:
     straight_through: true
   learning_rate_start: 2.0e-3
   learning_rate_end: 5.0e-5
-  learning_rate_steps: 2300
+  learning_rate_steps: 4000  # the rate stays high, and the average of the weights smooths them
   muon_rate_factor: 10
   average_decay: 0.99
   perceptual_weight: 1.0
   perceptual_start: 250
-  adversarial_weight: 0.1
+  adversarial_weight: 0.08
   adversarial_start: 400
   overfit_on_purpose: false
 
@@ -48,10 +48,10 @@ tokenize_images:
   batch_size: 64
 
 train_prior:
-  steps: 2000
+  steps: 1900
   batch_size: 32
-  checkpoint_every: 500
-  validate_every: 500
+  checkpoint_every: 475
+  validate_every: 475
   hand_on: best
   overfit_on_purpose: false
   preview_captions: 4
@@ -65,7 +65,7 @@ train_prior:
   image_loss_weight: 0.95
   caption_dropout: 0.1
   favour_short_captions: 0
-  decay_steps: 2000
+  decay_steps: 1900
 
 train_clip:
   patches_per_side: 4

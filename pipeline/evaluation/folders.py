@@ -34,7 +34,7 @@ ALIKE_SIZES = 1.25
 
 
 @dataclass(frozen=True)
-class Folder:
+class ImageSet:
     """Any source of images, as the user named it. `items` can be gone through again."""
 
     name: str
@@ -86,7 +86,12 @@ class Overlap:
     """A calibrated search among a source's images."""
 
     def __init__(
-        self, train: Folder, embedder: Embedder, params: FindOverlapParams, seed: int, scratch: Path
+        self,
+        train: ImageSet,
+        embedder: Embedder,
+        params: FindOverlapParams,
+        seed: int,
+        scratch: Path,
     ) -> None:
         self.train, self._scratch = train, scratch
         functions = index_features(embedder, params.aligned)
@@ -97,12 +102,12 @@ class Overlap:
             self.searcher, originals.__getitem__, params, SEARCH_SIDE, seed, scratch
         )
 
-    def search(self, folder: Folder, label: str) -> tuple[Vectors, Matches]:
+    def search(self, folder: ImageSet, label: str) -> tuple[Vectors, Matches]:
         functions = self.searcher.query_features()
         queries = folder.vectors(functions, self._scratch / label, SEARCH_SIDE, True)
         return queries, self.searcher.nearest(queries)
 
-    def section(self, folder: Folder, queries: Vectors, matches: Matches) -> MatchList:
+    def section(self, folder: ImageSet, queries: Vectors, matches: Matches) -> MatchList:
         """For the page of pairs."""
         flagged, index = len(matches.flagged(self.calibration.threshold)), self.searcher.index
         ranks = shown_ranks(len(queries), flagged)

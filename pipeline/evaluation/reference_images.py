@@ -14,7 +14,7 @@ from pipeline.data import evaluation_sets as sets
 from pipeline.data.augment import centre_crop
 from pipeline.data.shards import Split
 from pipeline.sources.base import batched
-from pipeline.sources.pictures import Picture, decoded, open_images, warn_of_unreadable
+from pipeline.sources.pictures import DecodedImage, decoded, open_images, warn_of_unreadable
 
 
 def draw_captions(
@@ -29,14 +29,14 @@ def draw_captions(
     return [pairs[index] for index in rng.permutation(len(pairs))[:count]]
 
 
-def held_out_pictures(test: Split, count: int | None, seed: int) -> Iterator[Picture]:
+def held_out_pictures(test: Split, count: int | None, seed: int) -> Iterator[DecodedImage]:
     count = min(count or len(test), len(test))
     for index in np.sort(generator(seed, "references").choice(len(test), count, replace=False)):
         record = test[int(index)]
-        yield Picture(record.name, record.captions, record.image())
+        yield DecodedImage(record.name, record.captions, record.image())
 
 
-def external_pictures(name: str, given: ExternalSet) -> Iterator[Picture]:
+def external_pictures(name: str, given: ExternalSet) -> Iterator[DecodedImage]:
     """Unfiltered, as published figures have it."""
     source = open_images(given.source, f"prepare_evaluation.sets.{name}.source", given.test_classes)
     unreadable: list[str] = []
@@ -45,7 +45,7 @@ def external_pictures(name: str, given: ExternalSet) -> Iterator[Picture]:
 
 
 def store_images(
-    folder: Path, name: str, pictures: Iterable[Picture], size: int
+    folder: Path, name: str, pictures: Iterable[DecodedImage], size: int
 ) -> tuple[list[str], list[tuple[int, str]]]:
     """Returns the images' names, and every caption after the index of its image."""
     names: list[str] = []

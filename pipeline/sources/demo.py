@@ -30,7 +30,7 @@ NEVER_COLOURED = re.compile(
 
 
 @dataclass(frozen=True, slots=True)
-class Drawing:
+class Emoji:
     path: str
     size: int
 
@@ -48,7 +48,7 @@ class Drawing:
 
 @dataclass(frozen=True, slots=True)
 class Repainted:
-    drawing: Drawing
+    drawing: Emoji
     colour: str
 
     def read(self) -> bytes:
@@ -79,7 +79,7 @@ class Demo(Source):
             caption = about["en"].strip(":").replace("_", " ")
             for artist, paths in drawings.items():
                 if path := paths.get(_code_points([ord(character) for character in symbol])):
-                    drawing = Drawing(str(path), self._size)
+                    drawing = Emoji(str(path), self._size)
                     more = partial(_coloured, caption, drawing) if self._colour_captions else list
                     item = Item(f"{artist}/{path.name}", [caption], drawing, more_captions=more)
                     yield item
@@ -90,7 +90,7 @@ class Demo(Source):
         return iter(())
 
 
-def _coloured(name: str, drawing: Drawing) -> list[str]:
+def _coloured(name: str, drawing: Emoji) -> list[str]:
     """`purple grapes`. Too few names hold a colour to learn the words from."""
     if len(name.split()) > LONGEST_COLOURED_NAME or NEVER_COLOURED.search(name):
         return []
@@ -98,7 +98,7 @@ def _coloured(name: str, drawing: Drawing) -> list[str]:
     return [f"{colour} {name}"] if colour else []
 
 
-def _recoloured(item: Item, drawing: Drawing, copies: int) -> Iterator[Item]:
+def _recoloured(item: Item, drawing: Emoji, copies: int) -> Iterator[Item]:
     """`green pear` and `purple pear`: only the colour's word can tell them apart."""
     (name,) = item.captions
     if not COMMON_NOUN.fullmatch(name) or NEVER_COLOURED.search(name):

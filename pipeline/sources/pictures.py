@@ -19,7 +19,7 @@ NAMED = 3
 
 
 @dataclass(frozen=True)
-class Picture:
+class DecodedImage:
     name: str
     captions: Sequence[str]
     image: Image.Image
@@ -47,13 +47,13 @@ def stamp(source: Source) -> str:
 
 def decoded(
     items: Iterable[Item], unreadable: list[str], short_side: int | None = None
-) -> Iterator[Picture]:
+) -> Iterator[DecodedImage]:
     """Colour profiles are ignored, as pytorch-fid ignores them. Many COCO photos have one."""
     for item in items:
         try:
             picture = item.picture()
             picture.ignore_profile()
-            yield Picture(item.name, item.captions, picture.decode(short_side))
+            yield DecodedImage(item.name, item.captions, picture.decode(short_side))
         except BadImage as error:
             unreadable.append(f"{item.name} ({error})")
 

@@ -26,12 +26,12 @@ WIDEST_GAP, COMPARED, THUMBNAIL, ALIKE = 16, 256, 8, 6
 def open_samples(source: str, key: str) -> Source:
     """`key` is the parameter or argument that gave the source."""
     try:
-        return Samples(source, open_source(source, needs_captions=False))
+        return SampleSource(source, open_source(source, needs_captions=False))
     except TesseraError as error:
         raise TesseraError(f"{key}: {error}") from None
 
 
-class Samples(Source):
+class SampleSource(Source):
     def __init__(self, name: str, source: Source) -> None:
         self._name, self._source, self.kind = name, source, source.kind
 

@@ -24,7 +24,7 @@ def code_file(stage: str) -> str:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StageResult:
     output: str
     results: dict[str, Any]
     record: str | None
@@ -88,7 +88,7 @@ class StageGraph:
     def present_key(self, stage: str) -> str:
         return self.key(stage, {parent: self.output(parent) for parent in self.parents(stage)})
 
-    def present_outcome(self, stage: str, journal: Journal) -> Outcome | None:
+    def present_outcome(self, stage: str, journal: Journal) -> StageResult | None:
         """What the workspace holds, and the run that made it, if the journal knows of one."""
         output = self.output(stage)
         if output is None:
@@ -99,11 +99,11 @@ class StageGraph:
         makers = [record for record in journal.records(stage) if record.header.output == output]
         # One of another key made the same bytes, as when `tessera upgrade` has adopted them.
         makers.sort(key=lambda record: record.header.key != key)
-        return Outcome(output, results, makers[0].id if makers else None)
+        return StageResult(output, results, makers[0].id if makers else None)
 
     def coming_outcome(
-        self, stage: str, known: Mapping[str, Outcome], journal: Journal
-    ) -> Outcome | None:
+        self, stage: str, known: Mapping[str, StageResult], journal: Journal
+    ) -> StageResult | None:
         """What DVC will keep, or restore from its cache, for a stage it has not reached yet.
 
         No code of ours runs when it does either, so after `dvc repro STAGE` it is too late to look.
@@ -116,7 +116,7 @@ class StageGraph:
         for record in journal.records(stage):
             header = record.header
             if header.key == key and header.status == FINISHED and header.output:
-                return Outcome(header.output, header.results, record.id)
+                return StageResult(header.output, header.results, record.id)
         return None
 
     @cached_property

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from pipeline.core import files
-from pipeline.tracking.graph import Outcome, StageGraph
+from pipeline.tracking.graph import StageGraph, StageResult
 from pipeline.tracking.journal import FINISHED, PIPELINE, RUNNING, Header, Journal, JournalRun
 from pipeline.tracking.processes import find_dvc, identify, requested_stages
 from pipeline.tracking.provenance import run_name, source_tags
@@ -91,14 +91,14 @@ class PipelineRun:
         # This may be the last stage that runs. If it is not, the next one reopens the row.
         self.record.close(FINISHED)
 
-    def _present_outcomes(self, stages: list[str]) -> dict[str, Outcome]:
+    def _present_outcomes(self, stages: list[str]) -> dict[str, StageResult]:
         outcomes = {
             stage: self._graph.present_outcome(stage, self._journal)
             for stage in self._graph.lineage(stages)
         }
         return {stage: outcome for stage, outcome in outcomes.items() if outcome}
 
-    def _note(self, outcomes: dict[str, Outcome]) -> None:
+    def _note(self, outcomes: dict[str, StageResult]) -> None:
         header = self.record.header
         for stage, outcome in outcomes.items():
             if stage != LAST_STAGE:

@@ -21,7 +21,7 @@ from pipeline.sources.batches import holds_statistics
 from pipeline.sources.samples import open_samples
 
 if TYPE_CHECKING:
-    from pipeline.evaluation.folders import Folder, Overlap
+    from pipeline.evaluation.folders import ImageSet, Overlap
 
 # Seconds on a processor. A project's own values suit its own training set, not that of --train.
 MATCHER = {
@@ -135,11 +135,11 @@ def run(arguments: argparse.Namespace) -> None:
 
     # Only now: a mistake in the arguments should not wait for torch.
     from pipeline.core.world import World
-    from pipeline.evaluation.folders import Folder
+    from pipeline.evaluation.folders import ImageSet
 
     resolve_device(arguments.device, "--device")
     world = World(device_name=arguments.device)
-    folders = {key: Folder(*source, world) for key, source in sources.items()}
+    folders = {key: ImageSet(*source, world) for key, source in sources.items()}
     with tempfile.TemporaryDirectory(prefix="tessera-score-") as scratch:
         result = _score(folders, params, overlap, arguments, Path(scratch))
     if result["features"] != INCEPTION:
@@ -153,7 +153,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _score(
-    folders: dict[str, "Folder"],
+    folders: dict[str, "ImageSet"],
     params: EvaluateParams,
     matching: FindOverlapParams,
     arguments: argparse.Namespace,
@@ -203,7 +203,7 @@ def _score(
     return result | found | {"warnings": warnings}
 
 
-def _overlap(train: "Folder", params: FindOverlapParams, seed: int, scratch: Path) -> "Overlap":
+def _overlap(train: "ImageSet", params: FindOverlapParams, seed: int, scratch: Path) -> "Overlap":
     from pipeline.evaluation.folders import Overlap
     from pipeline.features.extractors import load_extractor
     from pipeline.overlap.nearest import Embedder, PretrainedEmbedder

@@ -13,7 +13,7 @@ from pipeline.config.evaluate import SMALL_MODEL
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import file_digest
 from pipeline.core.images import to_tensor
-from pipeline.evaluation.folders import Folder
+from pipeline.evaluation.folders import ImageSet
 from pipeline.features import extractors as features
 from pipeline.features.blur import blur
 from pipeline.features.streams import ImageBatch
@@ -33,7 +33,7 @@ def test_inception_gives_pytorch_fids_features_and_names_other_weights(tmp_path,
     expected = fid_score.get_activations(paths, inception.InceptionV3(), 1, num_workers=0)
 
     extractor = features.load_extractor("inception", None, None, CPU, "key")
-    images = Folder(folder, open_images(folder, "key"))
+    images = ImageSet(folder, open_images(folder, "key"))
     found = images.vectors(extractor.at_radii([0]), tmp_path / "scratch", None).all("blur_0")
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4 * expected.max())
     assert np.abs(expected[0] - expected[1]).max() > 1e-2 * expected.max()

@@ -20,11 +20,11 @@ train_bpe:
   vocabulary_size: 1024
 
 train_prior:
-  steps: 1000
-  decay_steps: 1000
+  steps: 800
+  decay_steps: 800
   batch_size: 16
-  checkpoint_every: 1000
-  validate_every: 1000
+  checkpoint_every: 800
+  validate_every: 800
   preview_captions: 0
   overfit_on_purpose: false
   text_length: 32  # about half of it is pads
