@@ -183,6 +183,7 @@ if __name__ == "__main__":
     command.add_argument("--guidance", type=float)
     command.add_argument("--temperature", type=float)
     command.add_argument("--top-k", type=int)
+    command.add_argument("--top-p", type=float)
     command.set_defaults(run=judge)
     arguments = vars(parser.parse_args())
     with user_errors():

@@ -83,6 +83,7 @@ prepare_evaluation:
 sample:
   candidates: 4
   temperature: 1.0
+  top_p: 0.85
   guidance: 2.0
   showcase: []
   showcase_held_out: 8
