@@ -18,7 +18,7 @@ GREY, PREDICTED = "#8c959f", "#009e7322"
 def write_plot(path: Path, claim: Claim, runs: pd.DataFrame) -> None:
     figures = {prediction.axis: prediction.figure(runs) for prediction in claim.predictions}
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
-        figure = Figure((8.4, 2.5), layout="constrained")
+        figure = Figure((9.2, 2.5), layout="constrained")
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[3, 2])[0]
         panels = left.subplots(1, len(figures), squeeze=False)[0]
         for axes, (name, table) in zip(panels, figures.items(), strict=True):
