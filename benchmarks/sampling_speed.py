@@ -6,13 +6,12 @@ python -m benchmarks.sampling_speed [--grid 8 --short-grid 2]
 import argparse
 import json
 import statistics
-import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 
 from benchmarks.peers import import_dalle_pytorch
+from benchmarks.timing import Work, seconds
 from pipeline.config.shape import PriorShape
 from pipeline.data.bpe import Bpe
 from pipeline.models.prior.model import Prior, new_prior
@@ -24,14 +23,6 @@ CANDIDATES = 32
 CAPTION = "twenty bytes of it."  # 20 tokens without merges, with the space that the BPE puts first
 PAPER_CANDIDATES = 512
 PEER_LAYERS = {"row": "axial_row", "column": "axial_col", "convolutional": "conv_like"}
-
-Work = Callable[[], object]
-
-
-def seconds(work: Work) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def tessera(shape: PriorShape, dtype: torch.dtype) -> Work:

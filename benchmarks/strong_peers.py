@@ -14,13 +14,13 @@ import torch
 
 from benchmarks import sampling_speed
 from benchmarks.dense_gpt import DenseGpt, as_ctranslate2
-from benchmarks.sampling_speed import CANDIDATES, seconds
+from benchmarks.sampling_speed import CANDIDATES
+from benchmarks.timing import Work, seconds
 from benchmarks.training_speed import (
     BATCH,
     CPU,
     SHAPE,
     WORDS,
-    Work,
     best_in_turn,
     random_tokens,
     share_of_peak,

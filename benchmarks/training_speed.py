@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import multiprocessing
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.peers import import_dalle_pytorch
+from benchmarks.timing import Work, seconds
 from pipeline.config.shape import PAD, PriorShape
 from pipeline.config.train_prior import Compression, TrainPriorParams
 from pipeline.core.world import World
@@ -28,7 +28,6 @@ from pipeline.training.prior_update import PriorUpdater
 
 BATCH, WORDS, CPU = 4, 20, torch.device("cpu")
 SHAPE = PriorShape(width=256, layers=4, heads=4)
-Work = Callable[[], object]
 
 
 def random_tokens(shape: PriorShape, batch: int, words: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -81,14 +80,8 @@ def peer_step(shape: PriorShape, precision: str) -> Work:
 
 def best_in_turn(*works: Work, rounds: int) -> list[float]:
     """Each one's fastest time, after a first round that is not counted."""
-    times = [[_seconds(work) for work in works] for _ in range(rounds + 1)]
+    times = [[seconds(work) for work in works] for _ in range(rounds + 1)]
     return [min(column) for column in zip(*times[1:], strict=True)]
-
-
-def _seconds(work: Work) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def attention_seconds(shape: PriorShape, dtype: torch.dtype) -> list[float]:
@@ -124,7 +117,7 @@ def peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> in
         return pool.apply(_peak_bytes, (make, shape))
 
 
-def share_of_peak(step: Work, seconds: float, dtype: torch.dtype) -> float:
+def share_of_peak(step: Work, step_seconds: float, dtype: torch.dtype) -> float:
     from torch.utils.flop_counter import FlopCounterMode
 
     def linear_flops(x: torch.Size, weight: torch.Size, *_: object, **__: object) -> int:
@@ -135,7 +128,7 @@ def share_of_peak(step: Work, seconds: float, dtype: torch.dtype) -> float:
         step()
     square = torch.randn(2048, 2048, dtype=dtype)
     (product_seconds,) = best_in_turn(lambda: linear(square, square), rounds=10)
-    return float(counter.get_total_flops() / seconds / (2 * 2048**3 / product_seconds))
+    return float(counter.get_total_flops() / step_seconds / (2 * 2048**3 / product_seconds))
 
 
 def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
