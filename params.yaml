@@ -173,11 +173,13 @@ train_prior:
   # Aids for little data. The paper has none of them.
   caption_dropout: 0.05  # the share of empty captions, which sample.guidance needs
   dropout: 0.0  # on each resblock's output
+  token_shift: false  # each MLP but the last also sees the codes above and before its position
   code_embedding: learned  # or codebook, with which similar codes share what is learned
   favour_short_captions: 1.75  # a caption of n > 2 words is trained on (2 / n)^this as often
   decay_steps: 2200  # a cosine decay of the rate to 0 over this many steps
   muon_rate_factor: 2  # matrices use Muon at this times the learning rate; null is AdamW
   # Memory and traffic; see docs/scale.md.
+  compile: auto  # or true, false. auto compiles the resblocks on CUDA, and large ones on a processor
   activation_checkpointing: false  # true recomputes each resblock in the backward pass
   precision: auto  # auto, float32, bfloat16 or float16
   master_weights: true  # false stores the matrices in float16
@@ -240,6 +242,8 @@ sample:
   top_p: 1.0  # draw among the likeliest codes that hold this much probability
   guidance: 1.25  # classifier-free; 1 is off, and more needs train_prior.caption_dropout
   precision: auto  # auto, float32, bfloat16 or float16
+  int8_weights: false  # true rounds the resblocks' matrices to 8 bits, which saves memory
+  compile: auto  # or true, false. auto compiles long jobs, and replays a CUDA graph on a GPU
   showcase:  # drawn for the report, beside the evaluation's captions
     - red heart
     - blue circle

@@ -28,10 +28,12 @@ from pipeline.distributed.exchange import GradientSummary
 from pipeline.distributed.mesh import Mesh, build_mesh
 from pipeline.distributed.plan import PriorPlan
 from pipeline.distributed.tensor_parallel import sampling_memory, split_prior
-from pipeline.models.prior import attention, sampler
+from pipeline.models.prior import attention, kv_cache
 from pipeline.models.prior.batch import TokenBatch
+from pipeline.models.prior.draw import Sampling, draw
+from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.model import Prior, initial_weights
-from pipeline.models.prior.sampler import InferencePrior, Sampling, decode_one_token, draw, prefill
+from pipeline.models.prior.sampler import decode_one_token, prefill
 from pipeline.numerics import cross_entropy, matmul, optimizer, precision
 from pipeline.training.prior_update import PriorUpdater
 from tessera.template import profile_content
@@ -84,7 +86,7 @@ def _fake_rank(world: World) -> Iterator[tuple[Mesh, LiveBytes]]:
         live.note(storage)
 
     with ExitStack() as stack:
-        for module in (attention, cross_entropy, matmul, optimizer, precision, sampler):
+        for module in (attention, cross_entropy, matmul, optimizer, precision, kv_cache):
             stack.enter_context(patch.object(module, "is_cpu", lambda device: False))
         stack.enter_context(patch.object(torch.UntypedStorage, "resize_", resize_and_note))
         # Fake tensors are weakly referenced, which would stop `to_empty` from swapping them.
@@ -97,12 +99,12 @@ def _fake_rank(world: World) -> Iterator[tuple[Mesh, LiveBytes]]:
 def trace(shape: PriorShape, params: TrainPriorParams, world: World) -> dict[str, int]:
     # Fake tensors have no values to read, so take the dearest case: a clipped update.
     blocks = 2 * shape.layers
-    clipped = GradientSummary([False] * blocks, [True] * blocks, 2 * params.clip_norm, [0] * 3)
+    clipped = GradientSummary([False] * blocks, [True] * blocks, 2 * params.clip_norm, [0] * 6)
     with (
         _fake_rank(world) as (mesh, live),
         patch.object(GradientSummary, "read", lambda *_: clipped),
     ):
-        updater = PriorUpdater(shape, params, mesh, 0)
+        updater = PriorUpdater(shape, params.model_copy(update={"compile": False}), mesh, 0)
         updater.model.load(initial_weights(updater.model.prior, 0))
         figures = {"at_rest_bytes": live.now, "set_up_peak_bytes": live.peak}
         count = params.batch_size // (world.size * params.accumulation_steps)
@@ -124,7 +126,8 @@ def trace_sampling(
         model = InferencePrior(split_prior(shape, weights, mesh, dtype), dtype, candidates)
         text = torch.zeros(1, shape.text_length, dtype=torch.long)
         caches, logits = prefill(model, text, text[:, :0], candidates)
-        decode_one_token(model, caches, draw(logits, torch.rand(1, candidates), Sampling()), 1)
+        drawn = draw(logits, torch.rand(1, candidates), Sampling())
+        decode_one_token(model, caches, drawn, text.new_ones(1))
     planned = sampling_memory(shape, dtype.itemsize, world.ranks_per_machine, 1, candidates)
     return {"peak_bytes": live.peak, "planned_bytes": planned}
 

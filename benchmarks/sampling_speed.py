@@ -14,8 +14,10 @@ from benchmarks.peers import import_dalle_pytorch
 from benchmarks.timing import Work, seconds
 from pipeline.config.shape import PriorShape
 from pipeline.data.bpe import Bpe
+from pipeline.models.prior.draw import Sampling
+from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.model import Prior, new_prior
-from pipeline.models.prior.sampler import InferencePrior, Sampling, prefill
+from pipeline.models.prior.sampler import prefill
 from pipeline.numerics.precision import resolve_precision
 from pipeline.sampling.candidates import CandidateSampler, Prompt
 
@@ -25,10 +27,10 @@ PAPER_CANDIDATES = 512
 PEER_LAYERS = {"row": "axial_row", "column": "axial_col", "convolutional": "conv_like"}
 
 
-def tessera(shape: PriorShape, dtype: torch.dtype) -> Work:
+def tessera(shape: PriorShape, dtype: torch.dtype, compiled: bool = False) -> Work:
     """As the sample stage calls it: from the caption's text to codes, set-up included."""
     sampler = CandidateSampler(
-        new_prior(shape, 0).eval(), Bpe([]), Sampling(), 0, CANDIDATES, dtype
+        new_prior(shape, 0).eval(), Bpe([]), Sampling(), 0, CANDIDATES, dtype, compiled
     )
     return lambda: sampler.draw([Prompt(CAPTION)], CANDIDATES)
 

@@ -37,12 +37,17 @@ def random_tokens(shape: PriorShape, batch: int, words: int) -> tuple[torch.Tens
     return text, torch.randint(shape.codes, (batch, shape.image_length))
 
 
-def tessera_step(shape: PriorShape, precision: str, batch: int = BATCH, words: int = WORDS) -> Work:
+def tessera_step(
+    shape: PriorShape,
+    precision: str,
+    batch: int = BATCH,
+    words: int = WORDS,
+    compiled: bool = False,
+) -> Work:
     """The update that train_prior calls. Neither side recomputes activations."""
     plain = {"master_weights": True, "moments": "float32", "activation_checkpointing": False}
-    params = TrainPriorParams.model_validate(
-        {"precision": precision, "compression": Compression(rank=None), **plain}
-    )
+    own = {"precision": precision, "compression": Compression(rank=None), "compile": compiled}
+    params = TrainPriorParams.model_validate(plain | own)
     updater = PriorUpdater(shape, params, Mesh(World()), 0)
     updater.model.load(initial_weights(updater.model.prior, 0))
     tokens = make_batch(*random_tokens(shape, batch, words))

@@ -6,7 +6,8 @@ from pipeline.data.bpe import Bpe
 from pipeline.data.evaluation_sets import read_captions, set_names
 from pipeline.data.shards import read_description
 from pipeline.distributed.tensor_parallel import load_for_sampling
-from pipeline.models.prior.sampler import Sampling
+from pipeline.models.prior.draw import Sampling
+from pipeline.models.prior.inference import round_to_int8
 from pipeline.models.prior.store import describe_prior
 from pipeline.numerics.precision import resolve_precision
 from pipeline.runner.stage import Stage, run
@@ -34,11 +35,15 @@ def main(stage: Stage) -> None:
     dtype = resolve_precision(params.precision, world.device)
     # A prior too large for one GPU is split over a team of ranks, which draw each shard together.
     prior, team = load_for_sampling(prior_folder, world, dtype)
-    bpe = Bpe.load(bpe_folder)
+    if params.int8_weights:
+        round_to_int8(prior)
+    bpe, sets = Bpe.load(bpe_folder), caption_sets(stage)
     sampling = Sampling(params.temperature, params.top_k, params.top_p, params.guidance)
-    sampler = CandidateSampler(prior, bpe, sampling, stage.params.seed, params.batch_size, dtype)
+    seed, images = stage.params.seed, params.candidates * sum(map(len, sets.values()))
+    sampler = CandidateSampler(
+        prior, bpe, sampling, seed, params.batch_size, dtype, params.compile, images
+    )
 
-    sets = caption_sets(stage)
     per_shard = BATCHES_PER_SHARD * captions_per_batch(params.candidates, params.batch_size)
     layouts = {
         name: SetLayout(sets[name], params.candidates, per_shard, about["dvae"]) for name in sets

@@ -13,6 +13,7 @@ from pipeline.training.validation.prior import held_out_losses
 FREE_KEYS = [
     "accumulation_steps",
     "activation_checkpointing",
+    "compile",
     "preview_captions",
     "validation_images",
 ]

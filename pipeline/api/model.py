@@ -20,7 +20,8 @@ from pipeline.core.images import to_pil, to_tensor
 from pipeline.data.bpe import Bpe
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
-from pipeline.models.prior.sampler import Sampling
+from pipeline.models.prior.draw import Sampling
+from pipeline.models.prior.inference import round_to_int8
 from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.numerics.precision import resolve_precision
 from pipeline.sampling.candidates import (
@@ -60,6 +61,8 @@ class Model:
         self._bpe = Bpe.load(parts["bpe"])
         self._dvae = load_dvae(parts["dvae"], device)
         self._prior = load_prior(parts["prior"], device, self._dtype)
+        if folders.defaults.int8_weights:
+            round_to_int8(self._prior)
         self._reranker = load_reranker(parts["reranker"], device)
         self.caption_dropout: float = describe_prior(parts["prior"])["caption_dropout"]
         self.defaults = folders.defaults

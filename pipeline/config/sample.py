@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from pipeline.config.base import Count, Natural, NonNegative, Precision, Section
+from pipeline.config.base import Compile, Count, Natural, NonNegative, Precision, Section
 
 
 class Drawing(Section):
@@ -17,8 +17,10 @@ class Drawing(Section):
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
     guidance: Annotated[float, Field(ge=0, le=100)] = 1.0
     precision: Precision = "auto"
+    int8_weights: bool = False
 
 
 class SampleParams(Drawing):
+    compile: Compile = "auto"
     showcase: list[str] = []
     showcase_held_out: Natural = 0

@@ -18,6 +18,7 @@ class PriorShape:
     last_mask: str = "convolutional"
     kernel: int = 11
     pads: str = "learned"
+    token_shift: bool = False
 
     @property
     def image_length(self) -> int:
@@ -34,3 +35,8 @@ class PriorShape:
             return ["dense"] * self.layers
         earlier = ["column" if (i - 2) % 4 == 0 else "row" for i in range(1, self.layers)]
         return [*earlier, self.last_mask]
+
+    @property
+    def shifted_layers(self) -> int:
+        """Never the last, whose MLP is spared the positions that predict nothing."""
+        return self.layers - 1 if self.token_shift else 0

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from pipeline.config.base import (
+    Compile,
     Count,
     Decay,
     Natural,
@@ -73,6 +74,7 @@ class TrainPriorParams(Training):
     last_mask: Literal["convolutional", "row", "dense"] = "convolutional"
     kernel: Count = 11
     pads: Literal["learned", "masked"] = "learned"
+    token_shift: bool = False
     code_embedding: Literal["learned", "codebook"] = "learned"
 
     text_loss_weight: NonNegative = 1 / 8
@@ -95,6 +97,7 @@ class TrainPriorParams(Training):
     average_every: Count = 25
     average_decay: Decay = 0.99
 
+    compile: Compile = "auto"
     activation_checkpointing: bool = True
     precision: Precision = "float16"
     master_weights: bool = False

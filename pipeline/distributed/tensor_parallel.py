@@ -17,9 +17,9 @@ from pipeline.config.shape import PriorShape
 from pipeline.core.devices import is_cpu, memory_bytes
 from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh, build_mesh
+from pipeline.models.prior.kv_cache import cache_slots
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import AttentionBlock, Prior
-from pipeline.models.prior.sampler import cache_slots
 from pipeline.models.prior.store import describe_prior, load_prior, prior_weights
 
 NEVER_SPLIT_BYTES = 1 << 30
@@ -64,9 +64,8 @@ class SumOverRanks(nn.Module):
     def __init__(self, layer: nn.Module, group: Any) -> None:
         super().__init__()
         self.layer = layer
-        self._all_reduce = lambda x: dist.all_reduce(
-            x, group=group
-        )  # a group cannot be deep-copied
+        # In a function, since a group cannot be deep-copied.
+        self._all_reduce = lambda x: dist.all_reduce(x, group=group)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         total: torch.Tensor = self.layer(x).float()
@@ -102,10 +101,8 @@ def _own_part(prior: Prior, name: str, whole: torch.Tensor, mesh: Mesh) -> torch
     _, index, layer, kind = name.split(".")
     if (layer, kind) == ("output", "bias"):
         return whole * (mesh.local_rank == 0)
-    block, machine = (
-        prior.resblocks[int(index)],
-        World(mesh.local_rank, ranks_per_machine=mesh.world.ranks_per_machine),
-    )
+    block = prior.resblocks[int(index)]
+    machine = World(mesh.local_rank, ranks_per_machine=mesh.world.ranks_per_machine)
     if not isinstance(block, AttentionBlock):  # the MLP's hidden units are each tensor's first axis
         units = machine.share(len(whole))
         return whole[units.start : units.stop]
@@ -126,4 +123,5 @@ def sampling_memory(
         for kind in set(shape.masks)
     }
     keys = sum(captions * (shape.text_length + candidates * slots[kind]) for kind in shape.masks)
-    return dtype_bytes * (matrices + 2 * keys * attended) + 4 * tables
+    shifted = shape.shifted_layers * captions * candidates * shape.grid * width // 2
+    return dtype_bytes * (matrices + 2 * keys * attended + shifted) + 4 * tables

@@ -17,7 +17,7 @@ class ScaleGradient(torch.autograd.Function):
     """The identity, whose backward pass scales the gradient and may filter it (figure 4)."""
 
     @staticmethod
-    def forward(ctx: Any, x: torch.Tensor, factor: float, filtered: bool) -> torch.Tensor:
+    def forward(ctx: Any, x: torch.Tensor, factor: torch.Tensor, filtered: bool) -> torch.Tensor:
         ctx.factor, ctx.filtered = factor, filtered
         return x.view_as(x)
 

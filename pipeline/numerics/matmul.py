@@ -1,9 +1,9 @@
 """Float32 matmuls through the faster of PyTorch's two libraries for this processor.
 
-PyTorch sends them all to MKL, which is tuned for Intel. On AMD's processors oneDNN is faster.
+PyTorch sends them all to MKL, which uses AVX-512 only on Intel's processors. So on AMD's that have
+it, oneDNN is faster.
 """
 
-from functools import cache
 from typing import Any
 
 import torch
@@ -13,22 +13,20 @@ from torch import nn
 from pipeline.core.devices import is_cpu
 
 MIN_MULTIPLICATIONS = 1 << 23  # below this, oneDNN's set-up costs more than it saves
+FEW_ROWS, BLOCK_OUTPUTS = 64, 32
 
-
-@cache
-def mkl_is_faster() -> bool:
-    name = str(torch.cpu.get_capabilities().get("cpu_name"))
-    return torch.backends.mkl.is_available() and name.startswith("Intel")
+HAS_MKL, HAS_ONEDNN = torch.backends.mkl.is_available(), torch.backends.mkldnn.is_available()
+MKL_IS_AT_HOME = HAS_MKL and str(torch.cpu.get_capabilities().get("cpu_name")).startswith("Intel")
+HAS_AVX512 = torch.cpu._is_avx512_supported()
+ONEDNN_IS_FASTER = HAS_MKL and HAS_ONEDNN and HAS_AVX512 and not MKL_IS_AT_HOME
 
 
 def onednn_pays(x: torch.Tensor, weight: torch.Tensor) -> bool:
     return (
-        is_cpu(x.device)
+        ONEDNN_IS_FASTER
+        and is_cpu(x.device)
         and x.dtype == weight.dtype == torch.float32
         and x.numel() * len(weight) >= MIN_MULTIPLICATIONS
-        and torch.backends.mkl.is_available()
-        and torch.backends.mkldnn.is_available()
-        and not mkl_is_faster()
     )
 
 
@@ -66,7 +64,7 @@ def linear(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None = No
 
 
 def can_pack(device: torch.device, dtype: torch.dtype) -> bool:
-    if not is_cpu(device) or not torch.backends.mkldnn.is_available():
+    if not is_cpu(device) or not HAS_ONEDNN:
         return False
     native = dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
     return dtype == torch.float32 or native
@@ -79,7 +77,7 @@ class PackedLinear(nn.Module):
         super().__init__()
         self._rows, self._bias = rows, None if bias is None else bias.detach().to(weight.dtype)
         weight = weight.detach().contiguous()
-        self._plain = weight if weight.dtype == torch.float32 and mkl_is_faster() else None
+        self._plain = weight if weight.dtype == torch.float32 and MKL_IS_AT_HOME else None
         if self._plain is None:
             self._weight = torch.ops.mkldnn._reorder_linear_weight(weight, rows)
         else:
@@ -89,3 +87,24 @@ class PackedLinear(nn.Module):
         if self._plain is None:
             return onednn_linear(x, self._weight, self._bias)
         return torch.ops.mkl._mkl_linear(x, self._weight, self._plain, self._bias, self._rows)
+
+
+class BlockedLinear(nn.Module):
+    """PackedLinear for a compiled graph, which cannot hold a library's packed weight.
+
+    Narrow blocks of outputs lie one after another, and are read just once, as they lie.
+    """
+
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None, rows: int) -> None:
+        super().__init__()
+        few = rows <= FEW_ROWS and len(weight) % BLOCK_OUTPUTS == 0
+        blocks = weight.detach().unflatten(0, (-1, BLOCK_OUTPUTS if few else len(weight)))
+        self._blocks = blocks.mT.contiguous()
+        self._bias = None if bias is None else bias.detach().to(weight.dtype)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        if len(self._blocks) == 1:
+            return linear(x, self._blocks[0].T, self._bias)
+        rows = x.flatten(0, -2).expand(len(self._blocks), -1, -1)
+        product = torch.bmm(rows, self._blocks).transpose(0, 1).reshape(*x.shape[:-1], -1)
+        return product if self._bias is None else product + self._bias

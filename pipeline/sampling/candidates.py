@@ -7,15 +7,21 @@ draw in any batch, on any rank and for any N.
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 
+from pipeline.config.base import Compile
+from pipeline.core.devices import is_cpu, is_cuda
 from pipeline.core.errors import TesseraError
 from pipeline.core.seeds import generator
 from pipeline.data.bpe import Bpe
+from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.model import Prior
-from pipeline.models.prior.sampler import Sampling, sample_codes
+from pipeline.models.prior.sampler import Acceleration, sample_codes
+
+COMPILED_FROM_STEPS = 20_000  # what compiling costs and what it saves both grow with the layers
 
 
 @dataclass(frozen=True)
@@ -61,12 +67,26 @@ def check_guidance(name: str, guidance: float, caption_dropout: float) -> None:
 
 @dataclass(frozen=True)
 class CandidateSampler:
+    """`images` is how many will be drawn in all, by which `compile: auto` decides."""
+
     prior: Prior
     bpe: Bpe
     sampling: Sampling
     seed: int
     batch_size: int
     dtype: torch.dtype
+    compile: Compile = "auto"
+    images: int = 0
+
+    @cached_property
+    def _accelerations(self) -> dict[bool, Acceleration | None]:
+        """By whether a batch is full. `auto` compiles no graph for the odd ones at the end."""
+        if self.compile != "auto":
+            return dict.fromkeys((True, False), Acceleration(True, True) if self.compile else None)
+        device, uncompiled = self.prior.start_of_text.device, Acceleration(False)
+        steps = self.images // self.batch_size * self.prior.shape.image_length
+        repays = steps >= COMPILED_FROM_STEPS and (is_cpu(device) or is_cuda(device))
+        return {True: Acceleration(True) if repays else uncompiled, False: uncompiled}
 
     def draw(
         self,
@@ -79,6 +99,7 @@ class CandidateSampler:
         shape, device = self.prior.shape, next(self.prior.parameters()).device
         ids, _ = self.bpe.batch([prompt.caption for prompt in prompts], shape.text_length)
         codes = torch.empty(len(prompts), candidates, shape.grid**2, dtype=torch.long)
+        full = (captions_per_batch(candidates, self.batch_size), min(candidates, self.batch_size))
         for rows, columns in batches(len(prompts), candidates, self.batch_size):
             indices = range(candidates)[columns]
             uniforms = np.array(
@@ -93,6 +114,7 @@ class CandidateSampler:
                 self.sampling,
                 start,
                 self.dtype,
+                self._accelerations[(len(text), len(indices)) == full],
             ).cpu()
             advance(len(text) * len(indices))
         return codes.unflatten(-1, (shape.grid, shape.grid))

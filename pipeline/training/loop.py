@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from itertools import chain, pairwise
 
 import torch
 
@@ -49,9 +50,10 @@ def train(
         checkpoints.writer,
         progress(None, run.name, params.steps, start) as bar,
     ):
-        for step, batch in zip(steps, ahead, strict=False):
+        for step, batches in zip(steps, pairwise(chain(ahead, [None])), strict=False):
             torch.manual_seed(derive_seed(run.seed, run.name, step, run.world.rank))
-            history.add(trainer.update(batch, step))
+            figures, stopping = trainer.update_and_agree(*batches, step, stop, run.world)
+            history.add(figures)
             done = step + 1
             bar.update()
             stop_if_diverged(history, done, params.steps, run, checkpoints)
@@ -66,7 +68,7 @@ def train(
             if done % params.validate_every == 0:
                 history.set_validation(done, _validate(validate, run, done))
                 due = due or best.best_step(history) == done
-            stopping = bool(run.world.sum(torch.tensor(int(stop.made))))
+            stopping = stop.made if run.world.size == 1 else stopping
             if due or stopping:
                 checkpoints.save(done, history, best.best_step(history))
             checkpoints.writer.raise_failure()

@@ -10,6 +10,7 @@ from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.errors import TesseraError
 from pipeline.core.seeds import derive_seed
+from pipeline.core.signals import StopRequest
 from pipeline.core.weights import save_model
 from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
@@ -25,6 +26,8 @@ from pipeline.training.prior_update import PriorUpdater
 from pipeline.training.schedules import Plateau, anneal, warm_up
 from pipeline.training.starting_weights import check_same_shape, locate_model
 from pipeline.training.trainer import Trainer
+
+Batches = tuple[list[TokenBatch], int]  # as TrainingBatches gives them
 
 
 class PriorTrainer(Trainer):
@@ -77,10 +80,24 @@ class PriorTrainer(Trainer):
         rate = params.learning_rate * warm_up(step, params.warmup_steps) / 2**self.plateau.halvings
         return rate if params.decay_steps is None else anneal(step, rate, 0, params.decay_steps)
 
-    def update(self, batch: tuple[list[TokenBatch], int], step: int) -> dict[str, float]:
+    def update_and_agree(
+        self, batch: Batches, following: Batches | None, step: int, stop: StopRequest, world: World
+    ) -> tuple[dict[str, float], bool]:
+        return self.update(batch, step, following, stop), self.updater.stopping
+
+    def update(
+        self,
+        batch: Batches,
+        step: int,
+        following: Batches | None = None,
+        stop: StopRequest | None = None,
+    ) -> dict[str, float]:
         params, (batches, cut), rate = self.params, batch, self.learning_rate(step)
         measure = self.world.is_main and (step + 1) % params.log_every == 0
-        metrics = self.updater.update(batches, step, rate, measure, cut / params.batch_size)
+        ahead = following[0] if following else ()
+        metrics = self.updater.update(
+            batches, step, rate, measure, cut / params.batch_size, ahead, stop
+        )
         # While updates are skipped the loss stands still, which says nothing about the rate.
         if step >= params.warmup_steps and not metrics["skipped"]:
             self.plateau.observe(metrics["loss"], **params.plateau.model_dump())

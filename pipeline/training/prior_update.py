@@ -6,9 +6,12 @@ from typing import Any
 
 import torch
 
+from pipeline.config.base import Compile
 from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.checkpoint import OPTIONAL
+from pipeline.core.devices import is_cpu, is_cuda
+from pipeline.core.signals import StopRequest
 from pipeline.distributed.exchange import GradientExchange, matrices_by_resblock
 from pipeline.distributed.mesh import Mesh
 from pipeline.distributed.powersgd import PowerSgd
@@ -19,6 +22,22 @@ from pipeline.models.prior.codebook_embedding import computed_tables
 from pipeline.numerics.gradient_scaling import GradientScales
 from pipeline.numerics.optimizer import Hyperparameters, Optimizer
 from pipeline.numerics.precision import resolve_precision
+
+# A layer's multiplications in a pass, from which a processor regains the compiler's minute within a
+# few hundred steps.
+COMPILED_FROM = 1 << 31
+
+
+def _compiles(setting: Compile, shape: PriorShape, examples: int, device: torch.device) -> bool:
+    """Never by the number of steps, so that an extended run equals a longer one."""
+    if setting != "auto":
+        return setting
+    work = 12 * shape.width**2 * shape.length * examples
+    return is_cuda(device) or (is_cpu(device) and work >= COMPILED_FROM)
+
+
+def _count_tokens(batches: Sequence[TokenBatch]) -> list[int]:
+    return [sum(len(b.text_targets) for b in batches), sum(b.codes.numel() for b in batches)]
 
 
 class PriorUpdater:
@@ -40,6 +59,9 @@ class PriorUpdater:
         prior = self.model.prior
         for block in prior.resblocks:
             block.recompute, block.dropout = params.activation_checkpointing, params.dropout
+        examples = params.batch_size // (mesh.world.size * params.accumulation_steps)
+        if _compiles(params.compile, shape, examples, mesh.world.device):
+            prior.compile_resblocks(required=params.compile is True)
         weights = [params.text_loss_weight, params.image_loss_weight]
         self._loss_weights = torch.tensor(weights, device=mesh.world.device)
         self.scales = None
@@ -52,6 +74,8 @@ class PriorUpdater:
         self._matrices = matrices_by_resblock(self.model)
         self.reducers = [self._reducer(names, seed) for names in self._matrices]
         self.exchange = GradientExchange(self.model, self.reducers)
+        self._counted: dict[int, list[float]] = {}
+        self.stopping = False
 
     def _reducer(self, names: list[str], seed: int) -> Reducer:
         params, mesh = self._params, self._mesh
@@ -69,24 +93,27 @@ class PriorUpdater:
         rate: float,
         measure: bool = False,
         cut_share: float = 0.0,
+        following: Sequence[TokenBatch] = (),
+        stop: StopRequest | None = None,
     ) -> dict[str, float]:
         """`batches` are this rank's accumulation steps. `measure` counts gradient exponents.
 
-        `cut_share` is only summed over ranks, with the losses, which spares it a message.
+        The ranks wait for each other in one all-reduce. Besides the losses it sums `cut_share`,
+        the tokens of the `following` step's batches, and the requests to `stop`, as `stopping`.
         """
         params, prior, device = self._params, self.model.prior, self._world.device
-        tokens = self._count_tokens(batches)
-        figures = torch.tensor([0.0, 0.0, cut_share], device=device)
+        tokens, losses = self._tokens_of_all_ranks(batches, step), torch.zeros(2, device=device)
         if self.scales is not None:
             for block, scale in zip(prior.resblocks, self.scales.values(), strict=True):
                 block.gradient_scale = scale
 
         self.exchange.begin(step, len(batches), measure and self.scales is not None)
         for batch in batches:
-            losses = prior(batch.to(device)) / tokens  # of the text, and of the image
-            (losses * self._loss_weights).sum().backward()  # each resblock's gradients leave early
-            figures[:2] += losses.detach()
-        summary = self.exchange.wait(figures)
+            own = prior(batch.to(device)) / tokens  # of the text, and of the image
+            (own * self._loss_weights).sum().backward()  # each resblock's gradients leave early
+            losses += own.detach()
+        riders = self._on_device([cut_share, bool(stop and stop.made), *_count_tokens(following)])
+        summary = self.exchange.wait(torch.cat([losses, riders]))
 
         if skipped := summary.norm == math.inf:
             self.exchange.discard(summary)
@@ -95,7 +122,8 @@ class PriorUpdater:
         if self.scales is not None:
             self.scales.update(summary.overflowed, step)
 
-        text, image, cut_share = summary.figures
+        text, image, cut_share, stops, *counts = summary.figures
+        self.stopping, self._counted = stops > 0, {step + 1: counts} if following else {}
         return {
             "loss": params.text_loss_weight * text + params.image_loss_weight * image,
             "text_loss": text,
@@ -105,10 +133,16 @@ class PriorUpdater:
             "captions_cut": cut_share,
         }
 
-    def _count_tokens(self, batches: Sequence[TokenBatch]) -> torch.Tensor:
-        """The text's and the image's over all ranks, by which guideline 3 divides each loss."""
-        own = [sum(len(b.text_targets) for b in batches), sum(b.codes.numel() for b in batches)]
-        return self._world.sum(torch.tensor(own, device=self._world.device)).clamp(min=1)
+    def _tokens_of_all_ranks(self, batches: Sequence[TokenBatch], step: int) -> torch.Tensor:
+        """Guideline 3 divides each loss by them. Only a run's first step has to ask for them."""
+        if step in self._counted:
+            return self._on_device(self._counted[step]).clamp(min=1)
+        own = torch.tensor(_count_tokens(batches), device=self._world.device)
+        return self._world.sum(own).clamp(min=1)
+
+    def _on_device(self, values: Sequence[float]) -> torch.Tensor:
+        device = self._world.device
+        return torch.tensor(values, dtype=torch.float32).to(device, non_blocking=is_cuda(device))
 
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         """Named and shaped as the whole model's tensors, so that any mesh can load them."""

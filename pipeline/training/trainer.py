@@ -6,6 +6,9 @@ from typing import Any
 
 import torch
 
+from pipeline.core.signals import StopRequest
+from pipeline.core.world import World
+
 
 class Trainer(ABC):
     """What differs between trainers. The loop seeds torch before every update."""
@@ -20,6 +23,15 @@ class Trainer(ABC):
         `loss` is required, and `skipped` is 1 if the weights were left as they were. Both must be
         the same on every rank.
         """
+
+    def update_and_agree(
+        self, batch: Any, following: Any, step: int, stop: StopRequest, world: World
+    ) -> tuple[dict[str, float], bool]:
+        """`update`, and whether any rank was asked to stop. `following` is the next batch, if any.
+
+        A trainer may override this to send both in a message that it needs anyway.
+        """
+        return self.update(batch, step), bool(world.sum(torch.tensor(int(stop.made))))
 
     @abstractmethod
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:

@@ -76,3 +76,7 @@ def test_the_doctor_passes_two_gpus(tmp_path):
 
 def test_the_pretended_gpu_refuses_what_a_real_one_would():
     subprocess.run([sys.executable, "-m", "tests.devices.faults"], env=environment(), check=True)
+
+
+def test_a_decode_step_never_waits_for_the_host_and_replays_as_a_cuda_graph():
+    subprocess.run([sys.executable, "-m", "tests.devices.decoding"], env=environment(), check=True)

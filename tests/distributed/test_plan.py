@@ -42,7 +42,7 @@ def test_plan_prints_a_table_outside_a_project(capsys, monkeypatch, tmp_path):
 
 def test_the_planned_arithmetic_is_what_pytorch_counts_less_the_masked_products(monkeypatch):
     # PyTorch counts neither oneDNN's products nor those of its fused attention.
-    monkeypatch.setattr("pipeline.numerics.matmul.mkl_is_faster", lambda: True)
+    monkeypatch.setattr("pipeline.numerics.matmul.ONEDNN_IS_FASTER", False)
     monkeypatch.setattr(attention, "cpu_attention", attention.plain_attention)
     shape = small_shape(grid=12, attention="dense")
     text, codes = random_tokens(shape, 2)

@@ -16,7 +16,7 @@ def choose(monkeypatch):
     monkeypatch.setattr(matmul, "MIN_MULTIPLICATIONS", 1)
 
     def library(name):
-        monkeypatch.setattr(matmul, "mkl_is_faster", lambda: name == "mkl")
+        monkeypatch.setattr(matmul, "ONEDNN_IS_FASTER", name == "onednn")
         assert matmul.onednn_pays(torch.ones(1, 1), torch.ones(1, 1)) == (name == "onednn")
 
     return library

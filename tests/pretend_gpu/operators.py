@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.pretend_gpu.graphs import capturing
 from tests.pretend_gpu.memory import KIND, Place, place_of, put, storage_of
 from tests.pretend_gpu.streams import current_stream, wait_for_gpu
 
@@ -96,9 +97,15 @@ class Rules(TorchDispatchMode):
         if place is Place.GPU and kwargs.get("generator") is not None:
             raise RuntimeError(f"{operator.name} on the GPU was given the processor's generator")
 
+        def new_in(result):
+            return [t for t in tensors_in([result]) if not any(t is given for given in inputs)]
+
+        for graph in capturing:
+            graph.will_change(changed)
         result = function(*args, **kwargs)
-        given = {id(tensor) for tensor in inputs}
-        made = [tensor for tensor in tensors_in([result]) if id(tensor) not in given]
+        made = new_in(result)
+        for graph in capturing:
+            graph.add(lambda: new_in(function(*args, **kwargs)), made)
         for tensor in made + [tensor for tensor in changed if place_of(tensor) is Place.OPEN]:
             put(tensor, place)
         reads, writes = _gpu_storages(inputs), _gpu_storages(changed + made)

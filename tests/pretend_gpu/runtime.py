@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch.distributed.device_mesh import DeviceMesh
 
-from tests.pretend_gpu import streams
+from tests.pretend_gpu import graphs, streams
 from tests.pretend_gpu.memory import KIND, Place, place_of
 
 COUNT = int(os.environ.get("PRETEND_GPUS", "1"))
@@ -57,7 +57,8 @@ def install():
     for module in (cuda, torch.cpu, torch.accelerator):
         module.current_stream = streams.current_stream
     torch.cpu.Stream, torch.cpu.Event = streams.Stream, streams.Event
-    torch.cpu.stream = streams.use_stream
+    torch.cpu.stream = cuda.stream = streams.use_stream
+    cuda.Stream, cuda.CUDAGraph, cuda.graph = streams.Stream, graphs.Graph, graphs.capture
 
     join, from_group = dist.init_process_group, DeviceMesh.from_group
     dist.init_process_group = lambda name, **k: join("gloo" if "nccl" in name else name, **k)

@@ -8,6 +8,7 @@ Tensors are (batch, heads, positions, head size). `pads` is (batch, text length)
 positions that only they themselves may see.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -21,6 +22,8 @@ from pipeline.numerics.precision import mixed_precision
 
 GPU_BLOCK_QUERIES = 128  # the fused kernel needs the text keys copied for each block
 MIN_BLOCKED_POSITIONS = 256  # below this, rearranging costs more than the masked scores
+
+Attention = Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor]  # of q, k and v
 
 
 def attend(
@@ -43,21 +46,21 @@ def cpu_attention(
     """Blocks in plain matmuls, which on a processor match the fused kernel or beat it."""
     # The fused kernel stores no scores, but its backward pass is several times slower in bfloat16.
     unblocked = plain_attention if q.dtype == torch.bfloat16 else _fused
-    if not _blocks_pay(mask):
+    if not blocks_pay(mask):
         return unblocked(q, k, v, mask, pads)
     (text_q, q), (text_k, k), (text_v, v) = (_split(x, mask) for x in (q, k, v))
-    scaled = (_transposed(q, mask) * q.shape[-1] ** -0.5).contiguous()
+    scaled = (transposed(q, mask) * q.shape[-1] ** -0.5).contiguous()
     pad_bias = None if pads is None else as_bias(~pads, q.dtype)
     windows = _windows(mask, 1, q.device, q.dtype)
     image = _ImageAttention.apply(*windows, pad_bias, scaled, text_k, k, text_v, v)
-    return _join(unblocked(text_q, text_k, text_v, mask, pads), _transposed(image, mask))
+    return _join(unblocked(text_q, text_k, text_v, mask, pads), transposed(image, mask))
 
 
 def gpu_attention(
     q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, pads: torch.Tensor | None = None
 ) -> torch.Tensor:
     """Blocks in PyTorch's fused kernel."""
-    if not _blocks_pay(mask):
+    if not blocks_pay(mask):
         return _fused(q, k, v, mask, pads)
     most = max(1, GPU_BLOCK_QUERIES // mask.grid)
     rows = max(count for count in range(1, most + 1) if mask.grid % count == 0)
@@ -74,12 +77,12 @@ def gpu_attention(
         pad_bias = F.pad(as_bias(~pads, q.dtype), (0, windows.shape[1]))
         bias = bias + pad_bias.repeat_interleave(q.shape[1], 0)[:, None, None]
     # Blocks stand where the kernel expects heads, so that one bias serves every head.
-    blocks = _transposed(q, mask).unflatten(2, (len(windows), -1))
+    blocks = transposed(q, mask).unflatten(2, (len(windows), -1))
     blocks, keys, values = (
         x.flatten(0, 1) for x in (blocks, visible(text_k, k), visible(text_v, v))
     )
     image = F.scaled_dot_product_attention(blocks, keys, values, bias).reshape(q.shape)
-    return _join(text, _transposed(image, mask))
+    return _join(text, transposed(image, mask))
 
 
 class _ImageAttention(torch.autograd.Function):
@@ -170,18 +173,21 @@ def _fused(
     return F.scaled_dot_product_attention(q, k, v, _bias(q, mask, pads))
 
 
-def _blocks_pay(mask: Mask) -> bool:
+def blocks_pay(mask: Mask) -> bool:
     return mask.kind != "dense" and mask.grid**2 >= MIN_BLOCKED_POSITIONS
 
 
 def _bias(q: torch.Tensor, mask: Mask, pads: torch.Tensor | None) -> torch.Tensor:
     length = q.shape[2]
-    bias = _dense_bias(mask, q.device, q.dtype)[:length, :length]
+    return hide_pads(dense_bias(mask, q.device, q.dtype)[:length, :length], pads)
+
+
+def hide_pads(bias: torch.Tensor, pads: torch.Tensor | None) -> torch.Tensor:
     if pads is None:
         return bias
-    others = ~torch.eye(length, dtype=torch.bool, device=q.device)
-    hidden = F.pad(pads, (0, length - pads.shape[1]))[:, None, None] & others
-    return bias + as_bias(~hidden, q.dtype)
+    others = ~torch.eye(len(bias), dtype=torch.bool, device=bias.device)
+    hidden = F.pad(pads, (0, len(bias) - pads.shape[1]))[:, None, None] & others
+    return bias + as_bias(~hidden, bias.dtype)
 
 
 def _split(x: torch.Tensor, mask: Mask) -> list[torch.Tensor]:
@@ -193,7 +199,7 @@ def _join(text: torch.Tensor, image: torch.Tensor) -> torch.Tensor:
     return torch.cat([text.transpose(1, 2), image.transpose(1, 2)], 1).transpose(1, 2)
 
 
-def _transposed(x: torch.Tensor, mask: Mask) -> torch.Tensor:
+def transposed(x: torch.Tensor, mask: Mask) -> torch.Tensor:
     if mask.kind != "column":
         return x
     return x.unflatten(2, (mask.grid, mask.grid)).transpose(2, 3).flatten(2, 3)
@@ -204,7 +210,7 @@ def as_bias(allowed: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
 
 
 @cache
-def _dense_bias(mask: Mask, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+def dense_bias(mask: Mask, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
     with torch.inference_mode(False):
         return as_bias(torch.from_numpy(mask.dense()).to(device), dtype)
 

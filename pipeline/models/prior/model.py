@@ -1,6 +1,7 @@
 """The prior: a decoder-only sparse transformer over one stream of text and image (section 2.2)."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -11,7 +12,10 @@ from pipeline.config.shape import PAD, PriorShape
 from pipeline.core.seeds import derive_seed
 from pipeline.models.prior.attention import attend
 from pipeline.models.prior.batch import TokenBatch
+from pipeline.models.prior.compiled_attention import attention_to_compile
 from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.token_shift import shift_tokens
+from pipeline.numerics.compilation import Compiled
 from pipeline.numerics.cross_entropy import linear_cross_entropy
 from pipeline.numerics.gradient_scaling import ScaleGradient
 from pipeline.numerics.matmul import linear
@@ -20,7 +24,8 @@ from pipeline.numerics.precision import mixed_precision
 EMBEDDING_DEVIATION = 0.02
 MATRIX_GAIN = 0.5
 
-CachedAttention = Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor]
+Mixer = Callable[..., torch.Tensor] | None  # what lets positions meet: attention, or token shift
+Scales = tuple[torch.Tensor, torch.Tensor] | None  # the inverse of a gradient scale, and the scale
 
 
 class Embedding(nn.Module):
@@ -83,36 +88,41 @@ class Resblock(nn.Module):
         self.gradient_scale: float | None = None
         self.recompute = False
         self.dropout = 0.0
+        self.compiled: Compiled | None = None  # `Resblock.run`, for training
 
-    def branch(
-        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
-    ) -> torch.Tensor:
+    def branch(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
         raise NotImplementedError
 
-    def forward(
-        self,
-        x: torch.Tensor,
-        pads: torch.Tensor | None = None,
-        cache: CachedAttention | None = None,
-    ) -> torch.Tensor:
-        """`pads` marks text positions to hide. The sampler's `cache` attends in our place."""
+    def mixer(self, x: torch.Tensor, pads: torch.Tensor | None, compiled: bool) -> Mixer:
+        """That of whole sequences. The sampler passes a cache's to `run` instead."""
+        raise NotImplementedError
+
+    def forward(self, x: torch.Tensor, pads: torch.Tensor | None = None) -> torch.Tensor:
+        """`pads` marks text positions to hide."""
+        scale = self.gradient_scale
+        # As tensors, since a compiled graph would take numbers for constants.
+        scales = None if scale is None else (x.new_full((), 1 / scale), x.new_full((), scale))
+        if self.compiled and self.training and not self.compiled.failed:
+            output = self.compiled.attempt(self, x, self.mixer(x, pads, True), scales)
+            if output is not None:
+                return output
+        return self.run(x, self.mixer(x, pads, False), scales)
+
+    def run(self, x: torch.Tensor, mixer: Mixer, scales: Scales = None) -> torch.Tensor:
         if self.recompute and torch.is_grad_enabled():
             random = self.dropout > 0
             return x + checkpoint(
-                self._residual, x, pads, cache, use_reentrant=False, preserve_rng_state=random
+                self._residual, x, mixer, scales, use_reentrant=False, preserve_rng_state=random
             )
-        return x + self._residual(x, pads, cache)
+        return x + self._residual(x, mixer, scales)
 
-    def _residual(
-        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
-    ) -> torch.Tensor:
-        scale = self.gradient_scale
-        if scale is not None:
-            x = ScaleGradient.apply(x, 1 / scale, True)
-        output = self.branch(self.norm(x).to(self.dtype), pads, cache)
+    def _residual(self, x: torch.Tensor, mixer: Mixer, scales: Scales) -> torch.Tensor:
+        if scales is not None:
+            x = ScaleGradient.apply(x, scales[0], True)
+        output = self.branch(self.norm(x).to(self.dtype), mixer)
         if self.dropout and self.training:
             output = F.dropout(output, self.dropout)
-        return output if scale is None else ScaleGradient.apply(output.float(), scale, False)
+        return output if scales is None else ScaleGradient.apply(output.float(), scales[1], False)
 
 
 class AttentionBlock(Resblock):
@@ -123,25 +133,30 @@ class AttentionBlock(Resblock):
         self.query, self.key, self.value, self.output = (Linear(width, width) for _ in range(4))
         self.qkv: nn.Module | None = None  # the sampler may join the first three
 
-    def branch(
-        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
-    ) -> torch.Tensor:
+    def mixer(self, x: torch.Tensor, pads: torch.Tensor | None, compiled: bool) -> Mixer:
+        if compiled:
+            return attention_to_compile(self.mask, pads, x.device)
+        return partial(attend, mask=self.mask, pads=pads)
+
+    def branch(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
+        assert mixer is not None
         qkv = self.qkv(x).chunk(3, -1) if self.qkv else (self.query(x), self.key(x), self.value(x))
         q, k, v = (part.unflatten(-1, (-1, self.head_size)).transpose(1, 2) for part in qkv)
-        mixed = cache(q, k, v) if cache else attend(q, k, v, self.mask, pads)
-        return self.output(mixed.transpose(1, 2).flatten(2))
+        return self.output(mixer(q, k, v).transpose(1, 2).flatten(2))
 
 
 class MlpBlock(Resblock):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, shifted_grid: int | None) -> None:
         super().__init__(width)
+        self.shifted_grid = shifted_grid
         self.expand = Linear(width, 4 * width)
         self.output = Linear(4 * width, width, transposed=True)
 
-    def branch(
-        self, x: torch.Tensor, pads: torch.Tensor | None, cache: CachedAttention | None
-    ) -> torch.Tensor:
-        return self.output(F.gelu(self.expand(x)))
+    def mixer(self, x: torch.Tensor, pads: torch.Tensor | None, compiled: bool) -> Mixer:
+        return partial(shift_tokens, grid=self.shifted_grid) if self.shifted_grid else None
+
+    def branch(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
+        return self.output(F.gelu(self.expand(mixer(x) if mixer else x)))
 
 
 class Unembedding(nn.Module):
@@ -167,11 +182,11 @@ class Prior(nn.Module):
         self.shape = shape
         self.embedding = Embedding(shape)
         self.resblocks: list[Resblock] = []
-        for kind in shape.masks:
+        for layer, kind in enumerate(shape.masks):
             mask = Mask(kind, shape.text_length, shape.grid, shape.kernel)
             self.resblocks += [
                 AttentionBlock(shape.width, shape.heads, mask),
-                MlpBlock(shape.width),
+                MlpBlock(shape.width, shape.grid if layer < shape.shifted_layers else None),
             ]
         self.blocks = nn.ModuleList(self.resblocks)
         self.norm = nn.LayerNorm(shape.width)
@@ -186,6 +201,12 @@ class Prior(nn.Module):
             block.dtype = dtype
         for head in (self.text_head, self.image_head):
             head.dtype = torch.float32 if dtype == torch.float16 else dtype
+
+    def compile_resblocks(self, required: bool) -> None:
+        """Those of one mask share a graph. The last stays plain: its rows follow the captions."""
+        compiled = Compiled(Resblock.run, "train_prior.compile", required)
+        for block in self.resblocks[:-1]:
+            block.compiled = compiled
 
     def matrices(self) -> dict[str, nn.Parameter]:
         """The resblocks' matrices: the parameters that are held in 16 bits, and compressed."""

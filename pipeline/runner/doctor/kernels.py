@@ -15,9 +15,10 @@ from pipeline.distributed.mesh import Mesh
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.networks import DvaeShape
 from pipeline.models.prior.attention import attend, plain_attention
+from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import Prior
-from pipeline.models.prior.sampler import InferencePrior, decode_one_token, prefill
+from pipeline.models.prior.sampler import decode_one_token, prefill
 from pipeline.numerics.cross_entropy import linear_cross_entropy
 from pipeline.numerics.formats import SIGNED, UNSIGNED
 from pipeline.numerics.optimizer import Hyperparameters, Optimizer
@@ -107,7 +108,8 @@ def cached_logits_error(prior: Prior, dtype: torch.dtype) -> float:
     model, given = InferencePrior(prior, dtype, 4), codes[:, None].expand(-1, 2, -1).to(device)
     caches, first = prefill(model, text.to(device), given[:, 0, :0], 2)
     later = [
-        decode_one_token(model, caches, given[..., n - 1], n) for n in range(1, codes.shape[1])
+        decode_one_token(model, caches, given[..., n - 1], given.new_full((1,), n))
+        for n in range(1, codes.shape[1])
     ]
     return relative_error(torch.stack([first, *later], 2).unbind(1), [expected] * 2)
 

@@ -33,7 +33,7 @@ def tokens(seed: int, count: int = 2) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def new_updater(mesh: Mesh, settings: dict[str, Any]) -> PriorUpdater:
-    updater = PriorUpdater(SHAPE, TrainPriorParams(**settings), mesh, seed=0)
+    updater = PriorUpdater(SHAPE, TrainPriorParams(**{"compile": False} | settings), mesh, seed=0)
     updater.model.load(initial_weights(updater.model.prior, 0))
     return updater
 

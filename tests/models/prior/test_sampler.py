@@ -6,9 +6,10 @@ import torch
 
 from benchmarks.sampling_speed import cache_bytes
 from pipeline.config.shape import PAD, PriorShape
-from pipeline.models.prior import sampler
+from pipeline.models.prior import inference, sampler
+from pipeline.models.prior.draw import Sampling, draw
 from pipeline.models.prior.model import new_prior
-from pipeline.models.prior.sampler import Sampling, draw, sample_codes
+from pipeline.models.prior.sampler import sample_codes
 from pipeline.numerics import matmul
 
 SMALL = PriorShape(text_vocabulary=20, text_length=5, codes=24, grid=4, width=16, layers=3, heads=2)
@@ -23,6 +24,9 @@ SHAPES = {
     "dense last": replace(SMALL, last_mask="dense"),
     "all dense": replace(SMALL, attention="dense"),
     "masked pads": replace(SMALL, pads="masked", kernel=3),
+    "token shift": replace(SMALL, token_shift=True, kernel=3),
+    "token shift of one code": replace(SMALL, token_shift=True, grid=1),
+    "token shift of an odd width": replace(SMALL, token_shift=True, grid=2, width=18),
     "the paper's kernel": replace(SMALL, grid=16, kernel=11, layers=1),
 }
 TEXT = torch.tensor([[3, 7, PAD, PAD, PAD], [1, 2, 3, 4, 5], [PAD] * 5])
@@ -84,9 +88,9 @@ def test_cached_sampling_equals_uncached(shape, primed, guidance, seen_logits):
 @pytest.mark.parametrize("library", ["MKL", "oneDNN", None])
 def test_every_precision_packed_or_not(dtype, error, library, seen_logits, monkeypatch):
     mkl = library == "MKL" and torch.backends.mkl.is_available()
-    monkeypatch.setattr(matmul, "mkl_is_faster", lambda: mkl)
+    monkeypatch.setattr(matmul, "MKL_IS_AT_HOME", mkl)
     if library is None:  # as on a GPU
-        monkeypatch.setattr(sampler, "can_pack", lambda *_: False)
+        monkeypatch.setattr(inference, "can_pack", lambda *_: False)
     prior = lively_prior(SMALL)
     codes = sample_codes(prior, TEXT, uniforms_for(SMALL), Sampling(), dtype=dtype)
     expected = uncached_logits(prior, TEXT, codes)

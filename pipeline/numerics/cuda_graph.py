@@ -1,0 +1,33 @@
+"""Repeating a step as one CUDA graph, which spares the host from launching each of its kernels."""
+
+from collections.abc import Callable
+
+import torch
+
+Step = Callable[[], None]
+
+
+def run_and_capture(step: Step, on_failure: Callable[[Exception], None]) -> Step:
+    """Take `step` once, and return what takes it again: its graph's replay, or else itself.
+
+    The step must keep all of its state in tensors that it changes in place.
+    """
+    ran = False
+    try:
+        # Libraries set themselves up on a stream at their first call, which capture forbids.
+        stream = torch.cuda.Stream()
+        stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(stream):
+            step()
+            ran = True
+        torch.cuda.current_stream().wait_stream(stream)
+        graph = torch.cuda.CUDAGraph()
+        # Other threads, such as NCCL's watchdog and a checkpoint's writer, call CUDA meanwhile.
+        with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+            step()
+    except (RuntimeError, AssertionError) as error:
+        if not ran:
+            step()  # raises a fault of the step's own again
+        on_failure(error)
+        return step
+    return graph.replay
