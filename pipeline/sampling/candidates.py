@@ -85,7 +85,9 @@ class CandidateSampler:
             return dict.fromkeys((True, False), Acceleration(True, True) if self.compile else None)
         device, uncompiled = self.prior.start_of_text.device, Acceleration(False)
         steps = self.images // self.batch_size * self.prior.shape.image_length
-        repays = steps >= COMPILED_FROM_STEPS and (is_cpu(device) or is_cuda(device))
+        # A processor's 16-bit kernels want packed weights, which a graph cannot hold.
+        suits = is_cuda(device) or (is_cpu(device) and self.dtype == torch.float32)
+        repays = suits and steps >= COMPILED_FROM_STEPS
         return {True: Acceleration(True) if repays else uncompiled, False: uncompiled}
 
     def draw(

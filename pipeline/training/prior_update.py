@@ -28,7 +28,7 @@ from pipeline.numerics.precision import resolve_precision
 COMPILED_FROM = 1 << 31
 
 
-def _compiles(setting: Compile, shape: PriorShape, examples: int, device: torch.device) -> bool:
+def compiles(setting: Compile, shape: PriorShape, examples: int, device: torch.device) -> bool:
     """Never by the number of steps, so that an extended run equals a longer one."""
     if setting != "auto":
         return setting
@@ -60,7 +60,7 @@ class PriorUpdater:
         for block in prior.resblocks:
             block.recompute, block.dropout = params.activation_checkpointing, params.dropout
         examples = params.batch_size // (mesh.world.size * params.accumulation_steps)
-        if _compiles(params.compile, shape, examples, mesh.world.device):
+        if compiles(params.compile, shape, examples, mesh.world.device):
             prior.compile_resblocks(required=params.compile is True)
         weights = [params.text_loss_weight, params.image_loss_weight]
         self._loss_weights = torch.tensor(weights, device=mesh.world.device)

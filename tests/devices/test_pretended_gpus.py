@@ -70,7 +70,7 @@ def test_the_doctor_passes_two_gpus(tmp_path):
         command, cwd=tmp_path, env=environment(PRETEND_GPUS="2"), capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "Checking cuda" in done.stdout and done.stdout.count("\npassed") == 25
+    assert "Checking cuda" in done.stdout and done.stdout.count("\npassed") == 26
     assert not any(tmp_path.iterdir())
 
 

@@ -4,13 +4,16 @@ import math
 import os
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
+import torch.distributed as dist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core import checkpoint
+from pipeline.core.signals import StopRequest
 from pipeline.core.world import World
 from pipeline.distributed.mesh import build_mesh
 from pipeline.distributed.plan import PriorPlan
@@ -76,6 +79,44 @@ def test_a_prior_tied_to_a_codebook_trains_alike_when_sharded():
     for table in (weights["embedding.codes"], weights["image_head.weight"]):
         torch.testing.assert_close(table[0], table[1])
         assert not torch.allclose(table[0], table[2]) and table.mean(0).abs().max() < 1e-6
+
+
+def train_compiled(world):
+    compile_, shape = torch.compile, small_shape(layers=2, token_shift=True, last_mask="row")
+    settings = {"activation_checkpointing": True, "precision": "float16"}
+    with patch.object(
+        torch, "compile", lambda f, options, **k: compile_(f, backend="aot_eager", **k)
+    ):
+        return [
+            losses_of(updater_for(shape, world, compile=on, **settings), 4, world)
+            for on in (False, True)
+        ]
+
+
+def test_compiled_resblocks_train_alike_when_sharded():
+    plain, compiled = on_ranks(1, 2, train_compiled)[0]
+    assert compiled == pytest.approx(plain, abs=1e-3)
+
+
+def blocking_all_reduces(world):
+    """Each step's count, loss and decision to stop. Rank 1 alone is asked to, in the last step."""
+    updater, found = updater_for(SHAPE, world), []
+    batches = [[random_batch(SHAPE, 8, step, world)] for step in range(4)]
+    for step in range(3):
+        stop = StopRequest(made=(world.rank, step) == (1, 2))
+        with patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+            figures = updater.update(
+                batches[step], step, 3e-3, following=batches[step + 1], stop=stop
+            )
+        count = sum(not call.kwargs.get("async_op") for call in all_reduce.call_args_list)
+        found.append((count, figures["loss"], updater.stopping))
+    return found
+
+
+def test_after_the_first_step_the_ranks_wait_in_one_all_reduce(losses):
+    counts, found, stops = zip(*on_ranks(2, 1, blocking_all_reduces)[0], strict=True)
+    assert counts == (2, 1, 1) and stops == (False, False, True)
+    assert found == pytest.approx(losses[0][:3], abs=1e-5)
 
 
 class AllGathers(TorchDispatchMode):

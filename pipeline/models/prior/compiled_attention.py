@@ -26,6 +26,8 @@ from pipeline.numerics.precision import mixed_precision
 if TYPE_CHECKING:
     from torch.nn.attention.flex_attention import BlockMask
 
+LEAST_FLEX_HEAD_SIZE = 16  # its kernel takes no smaller heads, so those get zeros
+
 
 def attention_to_compile(mask: Mask, pads: torch.Tensor | None, device: torch.device) -> Attention:
     if is_cuda(device):
@@ -64,9 +66,11 @@ def flex(
             example, _, query, key = at
             return torch.where(hidden[example, key] & (query != key), -torch.inf, score)
 
-    mixed = flex_attention(reordered(q), reordered(k), reordered(v), hide, blocks)
+    size = q.shape[-1]
+    q, k, v = (F.pad(reordered(x), (0, max(0, LEAST_FLEX_HEAD_SIZE - size))) for x in (q, k, v))
+    mixed = flex_attention(q, k, v, hide, blocks, size**-0.5)
     assert isinstance(mixed, torch.Tensor)
-    return reordered(mixed)
+    return reordered(mixed[..., :size])
 
 
 @cache

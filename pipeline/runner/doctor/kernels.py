@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 
-from pipeline.core.devices import fastest_dtype, is_cpu
+from pipeline.core.devices import fastest_dtype, is_cpu, is_cuda
 from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.networks import DvaeShape
 from pipeline.models.prior.attention import attend, plain_attention
+from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import Prior
-from pipeline.models.prior.sampler import decode_one_token, prefill
+from pipeline.models.prior.sampler import Acceleration, decode_one_token, prefill, sample_codes
 from pipeline.numerics.cross_entropy import linear_cross_entropy
 from pipeline.numerics.formats import SIGNED, UNSIGNED
 from pipeline.numerics.optimizer import Hyperparameters, Optimizer
@@ -51,11 +52,29 @@ def kernel_checks(world: World) -> Iterator[Check]:
         yield Check(f"the dVAE in {name}", convolve, max(tolerance, TF32_TOLERANCE))
     if not is_cpu(device):
         yield Check("16-bit formats and stochastic rounding", partial(_formats, device), 0)
+    if is_cuda(device):
+        yield from _compiled_checks(alone)
     yield Check("fused AdamW", partial(_adamw, device), 1e-4)
     yield Check("averaging in the background", partial(_averaging, device), 1e-6)
     yield Check(
         "training with 16-bit state and PowerSGD", partial(training_error, alone, PAPERS), 2e-2
     )
+
+
+def _compiled_checks(mesh: Mesh) -> Iterator[Check]:
+    """What `compile: auto` runs on CUDA. Without Triton that is the CUDA graph alone."""
+    from torch.utils._triton import has_triton
+
+    device, compiles = mesh.world.device, has_triton()
+    yield Check("sampling as a CUDA graph", partial(_accelerated_sampling, device, False), 0.05)
+    if compiles:
+        yield Check("compiled sampling", partial(_accelerated_sampling, device, True), 0.05)
+        for dtype in dict.fromkeys([torch.float16, fastest_dtype(device)]):
+            name = str(dtype).removeprefix("torch.")
+            train = partial(training_error, mesh, {**PLAIN, "precision": name, "compile": True})
+            yield Check(
+                f"compiled training, with FlexAttention, in {name}", train, TOLERANCES[dtype]
+            )
 
 
 def relative_error(found: Iterable[torch.Tensor], expected: Iterable[torch.Tensor]) -> float:
@@ -116,6 +135,16 @@ def cached_logits_error(prior: Prior, dtype: torch.dtype) -> float:
 
 def _sampling(device: torch.device, dtype: torch.dtype) -> float:
     return cached_logits_error(small_prior.lively_prior(SAMPLED_SHAPE).to(device), dtype)
+
+
+def _accelerated_sampling(device: torch.device, compiles: bool) -> float:
+    """The share of codes, drawn at temperature 0, that are not the plain prior's likeliest."""
+    prior, (text, _) = small_prior.lively_prior(SAMPLED_SHAPE), small_prior.tokens(0)
+    uniforms, on_device = torch.zeros(2, 1, SAMPLED_SHAPE.image_length), copy.deepcopy(prior)
+    fast = Acceleration(compiles, required=True)
+    drawn = sample_codes(on_device.to(device), text, uniforms, Sampling(0), acceleration=fast)
+    codes = drawn[:, 0].cpu()
+    return float((prior.logits(text, codes)[1].argmax(-1) != codes).float().mean())
 
 
 @cache

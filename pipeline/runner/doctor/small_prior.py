@@ -19,9 +19,10 @@ PLAIN = {
     "moments": "float32",
     "activation_checkpointing": False,
     "compression": {"rank": None},
+    "compile": False,
 }
 # At full rank PowerSGD loses nothing, so that the plain run is its reference too.
-PAPERS = {"precision": "float16", "compression": {"rank": 1024}}
+PAPERS = {"precision": "float16", "compression": {"rank": 1024}, "compile": False}
 HOST = World(device_name="cpu")
 
 
@@ -33,7 +34,7 @@ def tokens(seed: int, count: int = 2) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def new_updater(mesh: Mesh, settings: dict[str, Any]) -> PriorUpdater:
-    updater = PriorUpdater(SHAPE, TrainPriorParams(**{"compile": False} | settings), mesh, seed=0)
+    updater = PriorUpdater(SHAPE, TrainPriorParams(**settings), mesh, seed=0)
     updater.model.load(initial_weights(updater.model.prior, 0))
     return updater
 

@@ -10,7 +10,14 @@ from pipeline.numerics import cross_entropy
 from pipeline.runner.doctor.small_prior import lively_prior
 from tests.models.prior.small import random_tokens, small_shape
 
-VARIANTS = [{}, {"grid": 16}, {"pads": "masked"}, {"attention": "dense"}, {"last_mask": "row"}]
+VARIANTS = [
+    {},
+    {"grid": 16},
+    {"pads": "masked"},
+    {"attention": "dense"},
+    {"last_mask": "row"},
+    {"token_shift": True},
+]
 
 
 @pytest.mark.parametrize("changes", VARIANTS, ids=str)
