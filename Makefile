@@ -9,7 +9,7 @@ PIP := .venv/bin/python -m pip install --no-compile --constraint constraints.txt
 SELDOM_IMPORTED := /(tests|testing|transformers/models|diffusers/pipelines|triton)/
 COMPILE := .venv/bin/python -m compileall -qq -j 0 -x '$(SELDOM_IMPORTED)' .venv/lib || true
 
-.PHONY: install repro test lint bench check-install constraints
+.PHONY: install repro test lint bench bench-quality check-install constraints
 
 install: .venv/.installed
 
@@ -27,6 +27,10 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-bench
 	.venv/bin/python -m benchmarks.speed $(ARGS)
+
+# On the tokens of a finished `make repro`.
+bench-quality: .venv/.installed-bench
+	.venv/bin/python -m benchmarks.time_to_quality $(ARGS)
 
 # A wheel, and then `pip install git+file://`, in a new environment outside the checkout.
 check-install:

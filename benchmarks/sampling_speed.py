@@ -6,6 +6,7 @@ python -m benchmarks.sampling_speed [--grid 8 --short-grid 2]
 import argparse
 import json
 import statistics
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -27,12 +28,12 @@ PAPER_CANDIDATES = 512
 PEER_LAYERS = {"row": "axial_row", "column": "axial_col", "convolutional": "conv_like"}
 
 
-def tessera(shape: PriorShape, dtype: torch.dtype, compiled: bool = False) -> Work:
+def tessera(shape: PriorShape, dtype: torch.dtype, compiled: bool = False) -> Callable[..., object]:
     """As the sample stage calls it: from the caption's text to codes, set-up included."""
     sampler = CandidateSampler(
         new_prior(shape, 0).eval(), Bpe([]), Sampling(), 0, CANDIDATES, dtype, compiled
     )
-    return lambda: sampler.draw([Prompt(CAPTION)], CANDIDATES)
+    return lambda primer=None: sampler.draw([Prompt(CAPTION)], CANDIDATES, primer)
 
 
 def cached_gpt2(shape: PriorShape, dtype: torch.dtype) -> Work:

@@ -7,27 +7,12 @@ import multiprocessing
 import platform
 import subprocess
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from pipeline.core.files import write_json
+from benchmarks.results import TARGETS, record
 from pipeline.numerics.precision import resolve_precision
-
-RESULTS = Path(__file__).with_name("results.json")
-TARGETS = {
-    "train_vs_compiled_gpt": 1.5,
-    "train_small_vs_compiled_gpt": 1.1,
-    "sample_vs_best_peer": 4.5,
-    "train_vs_dalle_pytorch": 6,
-    "attention_vs_dense": 2.5,
-    "train_memory_vs_dalle_pytorch": 4,
-    "sample_vs_cached_gpt2": 10,
-    "sample_vs_dalle_pytorch": 100,
-    "sample_cache_vs_dense": 4,
-    "dvae_vs_openai": 1.3,
-}
 
 
 def _call(module: str, options: dict[str, Any]) -> dict[str, float]:
@@ -60,14 +45,12 @@ def main() -> None:
     details: dict[str, float] = {}
     for module in ("strong_peers", "training_speed", "sampling_speed", "dvae_speed"):
         details |= measure(module)
-    results: dict[str, Any] = {key: details.pop(key) for key in TARGETS}
+    results: dict[str, Any] = {key: details.pop(key) for key in TARGETS if key in details}
     results |= {"machine": machine(), "details": details}
     if not arguments.skip_wide:
-        results["width_1024"] = measure("training_speed", width=1024, rounds=1)
-    write_json(RESULTS, results)
+        results["width_1024"] = measure("strong_peers", width=1024)
     print(json.dumps(results, indent=2))
-    for key, target in TARGETS.items():
-        print(f"{key:32}{results[key]:8.2f}x  target {target}x")
+    record(results)
 
 
 if __name__ == "__main__":

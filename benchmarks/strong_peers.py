@@ -14,16 +14,15 @@ import torch
 
 from benchmarks import sampling_speed
 from benchmarks.dense_gpt import DenseGpt, as_ctranslate2
+from benchmarks.limits import peak_flops, sampling_flops, training_flops
 from benchmarks.sampling_speed import CANDIDATES
-from benchmarks.timing import Work, seconds
+from benchmarks.timing import Work, best_in_turn, seconds
 from benchmarks.training_speed import (
     BATCH,
     CPU,
     SHAPE,
     WORDS,
-    best_in_turn,
     random_tokens,
-    share_of_peak,
     tessera_step,
 )
 from pipeline.config.shape import PriorShape
@@ -53,28 +52,61 @@ def gpt_step(shape: PriorShape, dtype: torch.dtype, batch: int, words: int, comp
     return step
 
 
+def with_shares(times: dict[str, float], limit: float) -> dict[str, float]:
+    """`limit` is the time that the work's matmuls would take at the peak."""
+    shares = {f"{name}_share_of_matmul_peak": limit / time for name, time in times.items()}
+    return {f"{name}_seconds": time for name, time in times.items()} | shares
+
+
 def training(name: str, shape: PriorShape, batch: int, words: int, rounds: int) -> dict[str, float]:
-    """In the precision that `auto` chooses here."""
+    """In the precision that `auto` chooses here. Each side counts at its best, compiled or not."""
     dtype = resolve_precision("auto", CPU)
-    step = tessera_step(shape, str(dtype).removeprefix("torch."), batch, words)
-    peers = (gpt_step(shape, dtype, batch, words, compiled) for compiled in (False, True))
-    ours, eager, compiled = best_in_turn(step, *peers, rounds=rounds)
+    precision, modes = str(dtype).removeprefix("torch."), (False, True)
+    steps = [tessera_step(shape, precision, batch, words, compiled) for compiled in modes]
+    peers = [gpt_step(shape, dtype, batch, words, compiled) for compiled in modes]
+    first_step = seconds(steps[1])
+    times = best_in_turn(*steps, *peers, rounds=rounds)
+    peak, dense = peak_flops(dtype), replace(shape, attention="dense")
+    ours = {f"{name}_eager": times[0], f"{name}_compiled": times[1]}
+    theirs = {f"{name}_eager_gpt": times[2], f"{name}_compiled_gpt": times[3]}
     return {
-        f"{name}_vs_compiled_gpt": min(eager, compiled) / ours,
-        f"{name}_seconds": ours,
-        f"{name}_eager_gpt_seconds": eager,
-        f"{name}_compiled_gpt_seconds": compiled,
-        f"{name}_share_of_matmul_peak": share_of_peak(step, ours, dtype),
+        f"{name}_vs_compiled_gpt": min(theirs.values()) / min(ours.values()),
+        f"{name}_start_up_seconds": first_step - times[1],
+        **with_shares(ours, training_flops(shape, batch, words) / peak),
+        **with_shares(theirs, training_flops(dense, batch, words) / peak),
     }
 
 
-def sampling(shape: PriorShape) -> dict[str, float]:
+def sampling(shape: PriorShape, rounds: int) -> dict[str, float]:
     """In float32, since CTranslate2 has no 16-bit type on a processor."""
     gpt, text = DenseGpt(shape).eval(), torch.randint(1, shape.codes, (shape.text_length,))
-    ours = sampling_speed.tessera(shape, torch.float32)
+    eager, compiled = (sampling_speed.tessera(shape, torch.float32, on) for on in (False, True))
     uniforms = torch.rand(CANDIDATES, shape.image_length)
     gpt.sample(text, uniforms[:, :4])
-    first, preallocated = seconds(ours), seconds(lambda: gpt.sample(text, uniforms))
+    # With a primer that leaves two codes to draw, so this is mostly the compiler's time.
+    start_up = seconds(lambda: compiled(torch.zeros(shape.image_length - 2, dtype=torch.long)))
+    works: dict[str, Work] = {
+        "sample_eager": eager,
+        "sample_compiled": compiled,
+        "sample_preallocated": lambda: gpt.sample(text, uniforms),
+    }
+    turns = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
+    ours = {name: min(turn[name] for turn in turns) for name in works}
+    theirs = {"sample_preallocated": ours.pop("sample_preallocated")}
+    peak, dense = peak_flops(torch.float32), replace(shape, attention="dense")
+    # Last, since its threads would slow PyTorch's.
+    theirs["sample_ctranslate2"] = ctranslate2_seconds(gpt, text)
+    return {
+        "sample_vs_best_peer": min(theirs.values()) / min(ours.values()),
+        "sample_start_up_seconds": start_up,
+        "matmul_peak_gflops": peak / 1e9,
+        **with_shares(ours, sampling_flops(shape, CANDIDATES) / peak),
+        **with_shares(theirs, sampling_flops(dense, CANDIDATES) / peak),
+    }
+
+
+def ctranslate2_seconds(gpt: DenseGpt, text: torch.Tensor) -> float:
+    shape = gpt.shape
     with tempfile.TemporaryDirectory() as folder:
         generator = as_ctranslate2(gpt, Path(folder))
     *shared, last = map(str, text.tolist())
@@ -90,14 +122,7 @@ def sampling(shape: PriorShape) -> dict[str, float]:
         )
         assert len(results[0].sequences_ids[0]) == shape.image_length
 
-    own = min(first, seconds(ours))
-    translated = seconds(generate)  # last, since its threads would slow PyTorch's
-    return {
-        "sample_vs_best_peer": min(preallocated, translated) / own,
-        "sample_float32_seconds": own,
-        "sample_preallocated_seconds": preallocated,
-        "sample_ctranslate2_seconds": translated,
-    }
+    return seconds(generate)
 
 
 def measure(width: int = 256) -> dict[str, float]:
@@ -106,7 +131,7 @@ def measure(width: int = 256) -> dict[str, float]:
     figures = training("train", shape, BATCH, WORDS, rounds=4 if shape == SHAPE else 1)
     if shape == SHAPE:
         figures |= training("train_small", DEMO_SHAPE, DEMO_BATCH, DEMO_WORDS, rounds=20)
-    return figures | sampling(shape)
+    return figures | sampling(shape, rounds=2 if shape == SHAPE else 1)
 
 
 if __name__ == "__main__":

@@ -23,3 +23,9 @@ def seconds(work: Work) -> float:
     with clock.running():
         work()
     return clock.seconds
+
+
+def best_in_turn(*works: Work, rounds: int) -> list[float]:
+    """Each one's fastest time, after a first round that is not counted."""
+    times = [[seconds(work) for work in works] for _ in range(rounds + 1)]
+    return [min(column) for column in zip(*times[1:], strict=True)]

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import multiprocessing
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,8 +10,9 @@ import psutil
 import torch
 import torch.nn.functional as F
 
+from benchmarks.limits import peak_flops, training_flops
 from benchmarks.peers import import_dalle_pytorch
-from benchmarks.timing import Work, seconds
+from benchmarks.timing import Work, best_in_turn
 from pipeline.config.shape import PAD, PriorShape
 from pipeline.config.train_prior import Compression, TrainPriorParams
 from pipeline.core.world import World
@@ -21,7 +21,6 @@ from pipeline.models.prior.attention import as_bias, attend
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import initial_weights
-from pipeline.numerics.matmul import linear
 from pipeline.numerics.precision import autocast, resolve_precision
 from pipeline.runner.runtime import keep_freed_memory
 from pipeline.training.prior_update import PriorUpdater
@@ -83,12 +82,6 @@ def peer_step(shape: PriorShape, precision: str) -> Work:
     return step
 
 
-def best_in_turn(*works: Work, rounds: int) -> list[float]:
-    """Each one's fastest time, after a first round that is not counted."""
-    times = [[seconds(work) for work in works] for _ in range(rounds + 1)]
-    return [min(column) for column in zip(*times[1:], strict=True)]
-
-
 def attention_seconds(shape: PriorShape, dtype: torch.dtype) -> list[float]:
     """Forward and backward through the model's four masks: ours, then the fused dense kernel."""
     masks = [Mask(kind, shape.text_length, shape.grid, shape.kernel) for kind in shape.masks]
@@ -122,35 +115,21 @@ def peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> in
         return pool.apply(_peak_bytes, (make, shape))
 
 
-def share_of_peak(step: Work, step_seconds: float, dtype: torch.dtype) -> float:
-    from torch.utils.flop_counter import FlopCounterMode
-
-    def linear_flops(x: torch.Size, weight: torch.Size, *_: object, **__: object) -> int:
-        return 2 * math.prod(x) * weight[0]
-
-    uncounted = {torch.ops.mkldnn._linear_pointwise: linear_flops}
-    with FlopCounterMode(display=False, custom_mapping=uncounted) as counter:
-        step()
-    square = torch.randn(2048, 2048, dtype=dtype)
-    (product_seconds,) = best_in_turn(lambda: linear(square, square), rounds=10)
-    return float(counter.get_total_flops() / step_seconds / (2 * 2048**3 / product_seconds))
-
-
 def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
     """bfloat16 is timed only on a processor that has it: emulated, it says nothing."""
     keep_freed_memory()
     shape = replace(SHAPE, width=width, heads=width // 64)
     figures: dict[str, float] = {}
+    flops = training_flops(shape, BATCH, WORDS)
     for dtype in dict.fromkeys([torch.float32, resolve_precision("auto", CPU)]):
         name = str(dtype).removeprefix("torch.")
-        step = tessera_step(shape, name)
-        ours, peer = best_in_turn(step, peer_step(shape, name), rounds=rounds)
+        ours, peer = best_in_turn(tessera_step(shape, name), peer_step(shape, name), rounds=rounds)
         sparse, dense = attention_seconds(shape, dtype)
         figures |= {
             f"train_seconds_{name}": ours,
             f"train_dalle_pytorch_seconds_{name}": peer,
             f"train_vs_dalle_pytorch_{name}": peer / ours,
-            f"train_share_of_matmul_peak_{name}": share_of_peak(step, ours, dtype),
+            f"train_share_of_matmul_peak_{name}": flops / ours / peak_flops(dtype),
             f"attention_seconds_{name}": sparse,
             f"attention_dense_seconds_{name}": dense,
             f"attention_vs_dense_{name}": dense / sparse,

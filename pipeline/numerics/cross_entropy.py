@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from pipeline.core.devices import is_cpu
 from pipeline.numerics.matmul import onednn_linear, onednn_pays
 
-CHUNK_LOGITS = {"cpu": 1 << 21, "gpu": 1 << 23}
+CHUNK_LOGITS = {"cpu": 3 << 21, "gpu": 1 << 23}
+ROW_PADDING = 16  # rows that lie a power of two apart evict one another from the cache
 
 
 def linear_cross_entropy(
@@ -28,11 +29,11 @@ def linear_cross_entropy(
     return _ChunkedCrossEntropy.apply(states, weight, targets, shares, dtype, differentiate)
 
 
-def _softmax_(logits: torch.Tensor, targets: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """In place. The targets' logarithms come from the likeliest entry, which cannot underflow."""
-    below_likeliest = logits.gather(1, targets) - logits.amax(1, True)
-    probabilities = torch.softmax(logits, 1, out=logits)
-    return probabilities, below_likeliest + probabilities.amax(1, True).log()
+def _exponentiate_(logits: torch.Tensor, targets: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """In place. Also returns each row's sum, and its targets' log-probabilities."""
+    below_likeliest = logits.sub_(logits.amax(1, True)).gather(1, targets)
+    sums = logits.exp_().sum(1, True)
+    return logits, sums, below_likeliest - sums.log()
 
 
 class _ChunkedCrossEntropy(torch.autograd.Function):
@@ -56,15 +57,22 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         if differentiate:
             grad_states = torch.empty_like(states)
             grad_weight = weight.new_zeros(weight.T.shape).T if onednn else torch.zeros_like(weight)
+        buffer = matrix.new_empty(min(size, len(states)), len(matrix) + ROW_PADDING)
         for start in range(0, len(states), size):
             rows = slice(start, start + size)
             chunk = states[rows].to(dtype)
-            probabilities, logs = _softmax_(multiply(chunk, matrix).float(), targets[rows])
+            if onednn:
+                logits = onednn_linear(chunk, matrix)
+            else:
+                logits = torch.mm(chunk, matrix.T, out=buffer[: len(chunk), : len(matrix)])
+            odds, sums, logs = _exponentiate_(logits.float(), targets[rows])
             total -= (logs * shares[rows]).sum()
             if not differentiate:
                 continue
-            grad_logits = probabilities.scatter_add_(1, targets[rows], -shares[rows]).to(dtype)
-            grad_states[rows] = multiply(grad_logits, matrix.T)
+            # The gradient times `sums`, by which the smaller operands are divided instead.
+            grad_logits = odds.scatter_add_(1, targets[rows], -shares[rows] * sums).to(dtype)
+            grad_states[rows] = multiply(grad_logits, matrix.T) / sums
+            chunk = (states[rows] / sums).to(dtype)
             if onednn:  # transposed, so that the operand it copies is the small one
                 grad_weight.T.add_(onednn_linear(chunk.T, grad_logits.T))
             elif dtype == weight.dtype:
