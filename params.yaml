@@ -28,7 +28,7 @@ filter_pairs:
   min_side: null  # in pixels; null is data.image_size, and a lower value enlarges small images
   max_pixels: 250000000  # a larger image is refused undecoded
   val_share: 0.05  # of the images, for tuning
-  test_share: 0.05  # of the images, for reported figures
+  test_share: 0.07  # of the images, for reported figures
   hold_out:  # captions whose images go to the test split, to see if the model composes
     - green heart
     - purple circle
@@ -133,12 +133,12 @@ tokenize_images:
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
 
 train_prior:
-  steps: 2200  # updates in all; schedules have lengths of their own
+  steps: 1000  # updates in all; schedules have lengths of their own
   batch_size: 32  # over all ranks and accumulation steps
   accumulation_steps: 1  # passes that a batch is split into, to save memory
-  checkpoint_every: 275  # steps
+  checkpoint_every: 250  # steps
   keep_checkpoints: 2  # the newest ones, besides those at which a run ended
-  validate_every: 550  # steps
+  validate_every: 250  # steps
   hand_on: last  # or best: the weights of the best validation
   overfit_on_purpose: true  # the demo learns its emoji by heart; false warns of that
   validation_images: 1024  # at most, of each held-out split
@@ -146,10 +146,10 @@ train_prior:
   log_every: 50  # steps that are averaged into a point of a curve
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
   start_from: null  # a trained model or checkpoint to fine-tune
-  text_length: 12  # longer captions are cut, and counted
+  text_length: 16  # longer captions are cut, and counted
   width: 128  # of the hidden state
   layers: 4  # each has an attention and an MLP resblock
-  heads: 2  # of attention; they must divide the width
+  heads: 4  # of attention; they must divide the width
   attention: sparse  # or dense in every layer
   last_mask: convolutional  # or row, dense
   kernel: 7  # of the convolutional mask
@@ -157,8 +157,8 @@ train_prior:
   text_loss_weight: 0.125  # of the mean cross-entropy of the text's tokens
   image_loss_weight: 0.875  # of the mean cross-entropy of the image's codes
   bpe_dropout: 0.02  # the chance that a merge is skipped, in training only
-  learning_rate: 0.007  # the peak, reached after any warm-up
-  warmup_steps: 30  # over which the rate rises linearly from 0
+  learning_rate: 0.03  # the peak, reached after any warm-up
+  warmup_steps: 15  # over which the rate rises linearly from 0
   plateau:  # halve the rate when a window's loss is not this far below the best
     window: 200  # steps
     tolerance: 0.03  # as a share of the best window's loss
@@ -173,11 +173,13 @@ train_prior:
   # Aids for little data. The paper has none of them.
   caption_dropout: 0.05  # the share of empty captions, which sample.guidance needs
   dropout: 0.0  # on each resblock's output
-  token_shift: false  # each MLP but the last also sees the codes above and before its position
+  token_shift: true  # each MLP but the last also sees the codes above and before its position
   code_embedding: learned  # or codebook, with which similar codes share what is learned
   favour_short_captions: 1.75  # a caption of n > 2 words is trained on (2 / n)^this as often
-  decay_steps: 2200  # a cosine decay of the rate to 0 over this many steps
-  muon_rate_factor: 2  # matrices use Muon at this times the learning rate; null is AdamW
+  decay_steps: 1000  # the rate decays to 0 over this many steps
+  decay_curve: trapezoid  # level for 30% of them and then straight down; or cosine
+  muon_rate_factor: 1  # matrices use Muon at this times the learning rate; null is AdamW
+  muon_momentum: 0.8  # the decay of its running mean gradient
   # Memory and traffic; see docs/scale.md.
   compile: auto  # or true, false. auto compiles the resblocks on CUDA, and large ones on a processor
   activation_checkpointing: false  # true recomputes each resblock in the backward pass
@@ -209,33 +211,33 @@ train_clip:
   image_layers: 2  # of the image tower
   text_layers: 1  # of the text tower
   patches_per_side: 2  # an image is cut into this many squared
-  text_length: 13  # BPE tokens; longer captions are cut and counted
-  steps: 1200  # updates in all; schedules have lengths of their own
+  text_length: 17  # BPE tokens; longer captions are cut and counted
+  steps: 700  # updates in all; schedules have lengths of their own
   batch_size: 64  # over all processes; each pair is contrasted with all the others
   learning_rate: 2.0e-3  # the peak, reached after any warm-up
   warmup_steps: 50  # over which the rate rises linearly from 0
-  decay_steps: 1200  # the length of the cosine decay
+  decay_steps: 700  # the length of the cosine decay
   weight_decay: 0.2  # AdamW's, as a share of the weight for each unit of the rate
   augment: false  # the prior's random crops, in place of the centre crop
   favour_short_captions: 1.0  # as in train_prior
   muon_rate_factor: 4  # likewise
   precision: auto  # or float32, bfloat16, float16
   validation_images: 1000  # retrieval is measured among at most this many
-  validate_every: 400  # steps
+  validate_every: 350  # steps
   hand_on: last  # or best: the weights of the best validation
   overfit_on_purpose: false  # true: no warning when the last weights are clearly not the best
-  checkpoint_every: 400  # steps
+  checkpoint_every: 350  # steps
   keep_checkpoints: 2  # the newest ones, besides those at which a run ended
   log_every: 50  # steps that are averaged into a point of a curve
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
 
 prepare_evaluation:
-  captions: 256  # drawn from the test split; null takes all
-  images: 512  # at most this many test images are the reference; null takes all
+  captions: 520  # drawn from the test split; null takes all. FID needs more than its 512 features
+  images: 1024  # at most this many test images are the reference; null takes all
   sets: {}  # further sets by name, such as MS-COCO: see docs/evaluation.md
 
 sample:
-  candidates: 32  # N, for each caption
+  candidates: 16  # N, for each caption
   batch_size: 512  # images drawn at once, which sets memory whatever N is
   temperature: 0.8  # 0 always takes the likeliest code
   top_k: 0  # draw among the k likeliest codes; 0 is all
@@ -267,7 +269,7 @@ find_overlap:
   threshold: null  # the closeness from which an image is a copy; null calibrates it
   miss_rate: 0.01  # the share of planted copies that a calibrated threshold may miss
   planted_copies: 300  # edited training images that calibrate the threshold
-  aligned: 32  # nearest candidates to align and correlate; 0 is the plain cosine, as in the paper
+  aligned: 64  # nearest candidates to align and correlate; 0 is the plain cosine, as in the paper
   search: exact  # or faiss: approximate, for tens of millions of training images
   steps: 400  # updates in all; schedules have lengths of their own
   batch_size: 64  # pairs of views

@@ -17,7 +17,7 @@ from ruamel.yaml import YAML
 from pipeline.config.load import overlay, read_yaml
 
 WIDTH, RANK = 80, 18  # 0.225, where the paper has 0.226
-PAPER_METHOD = {"muon_rate_factor": None, "favour_short_captions": 0}
+PAPER_METHOD = {"muon_rate_factor": None, "favour_short_captions": 0, "token_shift": False}
 SIXTEEN_BITS = {"precision": "float16", "master_weights": False, "moments": "16bit"}
 VARIANTS: dict[str, dict[str, Any]] = {
     "float32": {"precision": "float32", "moments": "float32", "compression": {"rank": None}},
@@ -30,7 +30,9 @@ def held_out_losses(project: Path, variant: str, steps: int) -> dict[str, float]
     size = {"width": WIDTH, "heads": 2, "layers": 2, "batch_size": 16, "learning_rate": 3e-3}
     loop = {
         "steps": steps,
+        "warmup_steps": 30,
         "decay_steps": steps,
+        "decay_curve": "cosine",
         "checkpoint_every": steps,
         "validate_every": steps,
     }

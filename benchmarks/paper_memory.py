@@ -30,10 +30,9 @@ from pipeline.distributed.plan import PriorPlan
 from pipeline.distributed.tensor_parallel import sampling_memory, split_prior
 from pipeline.models.prior import attention, kv_cache
 from pipeline.models.prior.batch import TokenBatch
-from pipeline.models.prior.draw import Sampling, draw
 from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.model import Prior, initial_weights
-from pipeline.models.prior.sampler import decode_one_token, prefill
+from pipeline.models.prior.sampler import Sampling, decode_one_token, draw, prefill
 from pipeline.numerics import cross_entropy, matmul, optimizer, precision
 from pipeline.training.prior_update import PriorUpdater
 from tessera.template import profile_content

@@ -15,10 +15,9 @@ from benchmarks.peers import import_dalle_pytorch
 from benchmarks.timing import Work, seconds
 from pipeline.config.shape import PriorShape
 from pipeline.data.bpe import Bpe
-from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.model import Prior, new_prior
-from pipeline.models.prior.sampler import prefill
+from pipeline.models.prior.sampler import Sampling, prefill
 from pipeline.numerics.precision import resolve_precision
 from pipeline.sampling.candidates import CandidateSampler, Prompt
 

@@ -19,7 +19,7 @@ from pipeline.numerics import optimizer
 from pipeline.training.prior import PriorTrainer
 
 CONSTANT_RATE = {"learning_rate": 1.4e-5, "warmup_steps": 0, "decay_steps": None}
-PLAIN = {"plateau": {"max_halvings": 0}, "muon_rate_factor": None}
+PLAIN = {"plateau": {"max_halvings": 0}, "muon_rate_factor": None, "token_shift": False}
 FLOAT32 = {"precision": "float32", "master_weights": True, "moments": "float32"}
 FLOAT16 = {"precision": "float16", "master_weights": False, "moments": "16bit"}
 

@@ -10,7 +10,7 @@ import argparse
 import json
 import statistics
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +18,10 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 
+from benchmarks.limits import peak_flops, training_flops
 from benchmarks.peers import import_dalle_pytorch
 from benchmarks.results import record
+from benchmarks.strong_peers import DEMO_WORDS
 from benchmarks.timing import Stopwatch
 from pipeline.config.load import load_params
 from pipeline.config.train_prior import TrainPriorParams
@@ -35,11 +37,11 @@ from pipeline.training.schedules import anneal, warm_up
 from pipeline.training.validation.prior import HeldOut
 
 SEEDS, PEER_SECONDS, CPU = (0, 1, 2), 300, torch.device("cpu")
-PEER_RATES, PEER_RATE = (2e-3, 4e-3, 8e-3), 4e-3  # --choose-rate tries the three
+PEER_RATES, PEER_RATE = (2e-3, 4e-3, 8e-3), 8e-3  # --choose-rate tries the three
 PEER_VALIDATES_EVERY, VALIDATE_EVERY = 50, 20
 # The demo draws some captions more often, and drops some. Neither helps this loss, on either side.
 PLAIN_CAPTIONS = {"favour_short_captions": 0.0, "caption_dropout": 0.0}
-SHORT_RUN: dict[str, Any] = {"steps": 500, "decay_steps": 500}
+SHORT_RUN: dict[str, Any] = {"steps": 380, "decay_steps": 380, "average_every": 5}
 
 ImageLoss = Callable[[TokenBatch], torch.Tensor]  # summed over the batch
 
@@ -143,6 +145,12 @@ def race(contest: Contest) -> dict[str, float]:
     ours = next((p for p in contest.tessera(**SHORT_RUN) if p.val_loss <= goal.val_loss), None)
     figures = {f"peer_{name}": value for name, value in goal._asdict().items()}
     figures |= ours._asdict() | {"ratio": goal.seconds / ours.seconds} if ours else {"ratio": 0.0}
+    trainer, peak = contest.trainer(), peak_flops(resolve_precision("auto", CPU))
+    for name, point, attention in (("peer_", goal, "dense"), ("", ours, trainer.shape.attention)):
+        if point:
+            shape = replace(trainer.shape, attention=attention)
+            flops = point.step * training_flops(shape, trainer.params.batch_size, DEMO_WORDS)
+            figures[f"{name}share_of_matmul_peak"] = flops / peak / point.seconds
     print(f"seed {contest.seed}: {figures}", flush=True)
     return {name: float(f"{value:.4g}") for name, value in figures.items()}
 

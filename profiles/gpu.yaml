@@ -87,8 +87,11 @@ train_prior:  # 100 million parameters in the resblocks
   caption_dropout: 0.1
   dropout: 0.1
   favour_short_captions: 0.0
+  token_shift: false
   decay_steps: null
+  decay_curve: cosine
   muon_rate_factor: null
+  muon_momentum: 0.9
   activation_checkpointing: true
   precision: auto
 

@@ -113,8 +113,11 @@ train_prior:
   caption_dropout: 0.0
   dropout: 0.0
   favour_short_captions: 0.0
+  token_shift: false
   decay_steps: null
+  decay_curve: cosine
   muon_rate_factor: null
+  muon_momentum: 0.9
   activation_checkpointing: true
   precision: float16
   master_weights: false

@@ -5,6 +5,7 @@ data:
   image_size: 64
 
 filter_pairs:
+  test_share: 0.05
   hold_out: []
 
 train_dvae:
@@ -65,7 +66,13 @@ train_prior:
   image_loss_weight: 0.95
   caption_dropout: 0.1
   favour_short_captions: 0
+  token_shift: false
+  learning_rate: 0.007
+  warmup_steps: 30
   decay_steps: 1900
+  decay_curve: cosine
+  muon_rate_factor: 2
+  muon_momentum: 0.9
 
 train_clip:
   patches_per_side: 4
@@ -73,12 +80,14 @@ train_clip:
   steps: 500
   decay_steps: 500
   validate_every: 250
+  checkpoint_every: 400
   favour_short_captions: 0
   hand_on: best
   overfit_on_purpose: false
 
 prepare_evaluation:
   captions: 256
+  images: 512
 
 sample:
   candidates: 4
@@ -90,6 +99,9 @@ sample:
 
 rerank:
   keep: 4
+
+find_overlap:
+  aligned: 32
 
 evaluate:
   features: facebook/dinov2-small

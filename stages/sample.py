@@ -6,8 +6,8 @@ from pipeline.data.bpe import Bpe
 from pipeline.data.evaluation_sets import read_captions, set_names
 from pipeline.data.shards import read_description
 from pipeline.distributed.tensor_parallel import load_for_sampling
-from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.inference import round_to_int8
+from pipeline.models.prior.sampler import Sampling
 from pipeline.models.prior.store import describe_prior
 from pipeline.numerics.precision import resolve_precision
 from pipeline.runner.stage import Stage, run

@@ -36,7 +36,7 @@ def _log(folder: Path, defaults: Settings, staging: Path) -> str:
     code = shutil.copytree(PACKAGE, staging / "pipeline", ignore=shutil.ignore_patterns("__pyc*"))
     settings = [
         ParamSpec(name, "long" if isinstance(value, int) else "double", value)
-        for name, value in defaults.model_dump(exclude={"precision"}).items()
+        for name, value in defaults.model_dump(exclude={"precision", "int8_weights"}).items()
     ]
     columns = {"caption": "string", "score": "double", "image": "string"}
     signature = ModelSignature(

@@ -20,8 +20,8 @@ from pipeline.core.images import to_pil, to_tensor
 from pipeline.data.bpe import Bpe
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
-from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.inference import round_to_int8
+from pipeline.models.prior.sampler import Sampling
 from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.numerics.precision import resolve_precision
 from pipeline.sampling.candidates import (

@@ -88,7 +88,9 @@ class TrainPriorParams(Training):
     warmup_steps: Natural = 5000
     plateau: PlateauParams = PlateauParams()
     decay_steps: Count | None = None
+    decay_curve: Literal["cosine", "trapezoid"] = "cosine"
     muon_rate_factor: Positive | None = None
+    muon_momentum: Decay = 0.9
     betas: tuple[Decay, Decay] = (0.9, 0.96)
     epsilon: Positive = 1e-8
     weight_decay: NonNegative = 4.5e-2

@@ -123,5 +123,5 @@ def sampling_memory(
         for kind in set(shape.masks)
     }
     keys = sum(captions * (shape.text_length + candidates * slots[kind]) for kind in shape.masks)
-    shifted = shape.shifted_layers * captions * candidates * shape.grid * width // 2
+    shifted = shape.shifted_layers * captions * candidates * shape.grid * 3 * (width // 4)
     return dtype_bytes * (matrices + 2 * keys * attended + shifted) + 4 * tables

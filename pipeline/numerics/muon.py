@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import torch
 
-MOMENTUM = 0.9
 NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
 NEWTON_SCHULZ_STEPS = 5
 
@@ -33,14 +32,14 @@ def orthogonalised(matrices: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     return x
 
 
-def muon_update(steps: Iterable[MuonStep], dtype: torch.dtype = torch.float32) -> None:
+def muon_update(steps: Iterable[MuonStep], dtype: torch.dtype, momentum: float) -> None:
     """Update weights and running mean gradients in place. Those of a shape share their matmuls.
 
     Of a matrix that is sharded over ranks, each rank orthogonalises its own rows.
     """
     by_shape = defaultdict(list)
     for step in steps:
-        direction = step.gradient.lerp(step.mean.lerp_(step.gradient, 1 - MOMENTUM), MOMENTUM)
+        direction = step.gradient.lerp(step.mean.lerp_(step.gradient, 1 - momentum), momentum)
         rows, columns = direction.flatten(1).shape
         wide = direction.flatten(1).T if rows > columns else direction.flatten(1)
         by_shape[wide.shape].append((step, wide, rows / columns))

@@ -26,6 +26,7 @@ class Hyperparameters:
     decay_vectors: bool = False  # whether gains and biases are decayed too
     clip_norm: float | None = None
     variance_clip: float | None = None
+    muon_momentum: float = 0.9
 
 
 class Optimizer:
@@ -95,7 +96,7 @@ class Optimizer:
             adamw[name] = AdamWStep(
                 weight, gradient, mean, variance, self.counts[name], decay, clip
             )
-        muon_update(muon.values(), self._muon_dtype)
+        muon_update(muon.values(), self._muon_dtype, settings.muon_momentum)
         adamw_update(adamw.values(), rate, settings.betas, settings.epsilon)
         for name, by_muon in muon.items():
             self._store(name, by_muon.weight, by_muon.mean)

@@ -17,9 +17,8 @@ from pipeline.core.devices import is_cpu, is_cuda
 from pipeline.core.errors import TesseraError
 from pipeline.core.seeds import generator
 from pipeline.data.bpe import Bpe
-from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.model import Prior
-from pipeline.models.prior.sampler import Acceleration, sample_codes
+from pipeline.models.prior.sampler import Acceleration, Sampling, sample_codes
 
 COMPILED_FROM_STEPS = 20_000  # what compiling costs and what it saves both grow with the layers
 

@@ -78,7 +78,9 @@ class PriorTrainer(Trainer):
     def learning_rate(self, step: int) -> float:
         params = self.params
         rate = params.learning_rate * warm_up(step, params.warmup_steps) / 2**self.plateau.halvings
-        return rate if params.decay_steps is None else anneal(step, rate, 0, params.decay_steps)
+        if params.decay_steps is None:
+            return rate
+        return anneal(step, rate, 0, params.decay_steps, params.decay_curve)
 
     def update_and_agree(
         self, batch: Batches, following: Batches | None, step: int, stop: StopRequest, world: World

@@ -3,12 +3,16 @@
 import math
 from dataclasses import dataclass
 
+TRAPEZOID_HOLDS = 0.3  # the share of its steps before the straight fall
+
 
 def anneal(step: int, start: float, end: float, steps: int, curve: str = "cosine") -> float:
     """From `start` to `end` over `steps` updates, then constant."""
     fraction = min(1.0, step / steps) if steps else 1.0
     if curve == "cosine":
         fraction = (1 - math.cos(math.pi * fraction)) / 2
+    elif curve == "trapezoid":
+        fraction = max(0.0, fraction - TRAPEZOID_HOLDS) / (1 - TRAPEZOID_HOLDS)
     return start + (end - start) * fraction
 
 

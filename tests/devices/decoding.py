@@ -9,8 +9,7 @@ import torch
 
 from pipeline.core.errors import TesseraError
 from pipeline.models.prior import sampler
-from pipeline.models.prior.draw import Sampling, draw
-from pipeline.models.prior.sampler import Acceleration, sample_codes
+from pipeline.models.prior.sampler import Acceleration, Sampling, draw, sample_codes
 from tests.models.prior.test_sampler import SMALL, TEXT, lively_prior, uniforms_for
 from tests.pretend_gpu.graphs import Graph
 from tests.pretend_gpu.streams import host_waits

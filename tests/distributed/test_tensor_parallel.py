@@ -8,8 +8,7 @@ from pipeline.core.weights import save_model
 from pipeline.core.world import World
 from pipeline.distributed import tensor_parallel
 from pipeline.distributed.tensor_parallel import Team, load_for_sampling
-from pipeline.models.prior.draw import Sampling
-from pipeline.models.prior.sampler import sample_codes
+from pipeline.models.prior.sampler import Sampling, sample_codes
 from tests.distributed.ranks import on_ranks
 from tests.models.prior.test_sampler import SMALL, TEXT, lively_prior, uniforms_for
 

@@ -2,9 +2,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.inference import round_to_int8
-from pipeline.models.prior.sampler import sample_codes
+from pipeline.models.prior.sampler import Sampling, sample_codes
 from pipeline.numerics.int8 import Int8Linear
 from tests.models.prior.test_sampler import SMALL, TEXT, lively_prior, uncached_logits, uniforms_for
 

@@ -2,23 +2,23 @@ import pytest
 import torch
 
 from pipeline.numerics import optimizer
-from pipeline.numerics.muon import MOMENTUM, MuonStep, muon_update
+from pipeline.numerics.muon import MuonStep, muon_update
 from tests.models.prior.small import losses_of, small_shape, updater_for
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_it_follows_torchs_muon_on_each_flattened_kernel(dtype):
+@pytest.mark.parametrize(("dtype", "momentum"), [(torch.float32, 0.6), (torch.bfloat16, 0.9)])
+def test_it_follows_torchs_muon_on_each_flattened_kernel(dtype, momentum):
     torch.manual_seed(0)
     shapes = [(8, 4, 3, 3), (24, 6, 1, 1), (6, 24, 1, 1), (8, 4, 3, 3), (36, 8, 1, 1)]
     starts = [torch.randn(shape).contiguous(memory_format=torch.channels_last) for shape in shapes]
     steps = [MuonStep(w.clone(), torch.empty(w.shape), w * 0, 0.02, 0.1) for w in starts]
     flats = [start.flatten(1).clone() for start in starts]
-    reference = torch.optim.Muon(flats, lr=0.02, weight_decay=0.1, momentum=MOMENTUM)
+    reference = torch.optim.Muon(flats, lr=0.02, weight_decay=0.1, momentum=momentum)
     for _ in range(4):
         for size, (step, flat) in enumerate(zip(steps, flats, strict=True)):
             flat.grad = step.gradient.normal_(std=10**size).flatten(1).clone()
         reference.step()
-        muon_update(steps, dtype)
+        muon_update(steps, dtype, momentum)
     for start, step, flat in zip(starts, steps, flats, strict=True):
         assert (step.weight.flatten(1) - flat).norm() < 0.03 * (step.weight - start).norm()
 

@@ -70,3 +70,8 @@ def test_averaging_on_the_host_starts_no_second_team_of_threads():
         assert len({thread.id for thread in psutil.Process().threads()} - before) == 1
     finally:
         torch.set_num_threads(threads)
+
+
+def test_a_trapezoid_holds_and_then_falls_in_a_straight_line():
+    rates = [anneal(step, 7, 0, 100, "trapezoid") for step in (0, 30, 40, 90, 100, 200)]
+    assert rates == pytest.approx([7, 7, 6, 1, 0, 0])

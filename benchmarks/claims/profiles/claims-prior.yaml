@@ -31,7 +31,10 @@ train_prior:
   width: 64
   heads: 2
   kernel: 3  # of 8 codes a side, as the paper's 11 is of 32
+  token_shift: false
   learning_rate: 6.0e-3
+  warmup_steps: 30
+  decay_curve: cosine
   caption_dropout: 0.0
   favour_short_captions: 0
   muon_rate_factor: null

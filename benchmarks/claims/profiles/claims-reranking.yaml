@@ -6,6 +6,7 @@ extends: claims-prior
 train_prior:
   code_embedding: codebook
   muon_rate_factor: 2
+  muon_momentum: 0.9
   text_length: 20
 
 train_clip:
@@ -13,6 +14,7 @@ train_clip:
   steps: 400
   decay_steps: 400
   checkpoint_every: 400
+  validate_every: 400
   favour_short_captions: 0
 
 prepare_evaluation:

@@ -10,9 +10,10 @@ import torch.nn.functional as F
 def shift_distances(grid: int) -> tuple[int, ...]:
     """How far back each of the first quarters of the channels comes from.
 
-    A position holds the code before its target, so the first is where the code above it is held.
+    A position holds the code before its target. So these are the code above the target, the one
+    above and to its right, and the second before it.
     """
-    return grid - 1, 1
+    return grid - 1, max(0, grid - 2), 1
 
 
 def shift_tokens(x: torch.Tensor, grid: int) -> torch.Tensor:

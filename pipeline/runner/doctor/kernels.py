@@ -15,11 +15,16 @@ from pipeline.distributed.mesh import Mesh
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.networks import DvaeShape
 from pipeline.models.prior.attention import attend, plain_attention
-from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import Prior
-from pipeline.models.prior.sampler import Acceleration, decode_one_token, prefill, sample_codes
+from pipeline.models.prior.sampler import (
+    Acceleration,
+    Sampling,
+    decode_one_token,
+    prefill,
+    sample_codes,
+)
 from pipeline.numerics.cross_entropy import linear_cross_entropy
 from pipeline.numerics.formats import SIGNED, UNSIGNED
 from pipeline.numerics.optimizer import Hyperparameters, Optimizer

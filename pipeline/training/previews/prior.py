@@ -12,8 +12,7 @@ from pipeline.core.images import grid, to_pil
 from pipeline.data.tokens import TokenSplit
 from pipeline.distributed.tensor_parallel import split_prior
 from pipeline.models.dvae.store import load_dvae
-from pipeline.models.prior.draw import Sampling
-from pipeline.models.prior.sampler import sample_codes
+from pipeline.models.prior.sampler import Sampling, sample_codes
 from pipeline.numerics.gradient_scaling import EXPONENTS
 from pipeline.tracking.tracker import Tracker
 from pipeline.training.prior import PriorTrainer

@@ -15,9 +15,8 @@ from pipeline.core.errors import TesseraError
 from pipeline.data.bpe import Bpe
 from pipeline.models.prior import compiled_attention
 from pipeline.models.prior.attention import plain_attention
-from pipeline.models.prior.draw import Sampling
 from pipeline.models.prior.masks import Mask
-from pipeline.models.prior.sampler import Acceleration, sample_codes
+from pipeline.models.prior.sampler import Acceleration, Sampling, sample_codes
 from pipeline.sampling import candidates
 from pipeline.sampling.candidates import CandidateSampler, Prompt
 from pipeline.training.prior_update import compiles

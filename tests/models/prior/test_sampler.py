@@ -7,9 +7,8 @@ import torch
 from benchmarks.sampling_speed import cache_bytes
 from pipeline.config.shape import PAD, PriorShape
 from pipeline.models.prior import inference, sampler
-from pipeline.models.prior.draw import Sampling, draw
 from pipeline.models.prior.model import new_prior
-from pipeline.models.prior.sampler import sample_codes
+from pipeline.models.prior.sampler import Sampling, draw, sample_codes
 from pipeline.numerics import matmul
 
 SMALL = PriorShape(text_vocabulary=20, text_length=5, codes=24, grid=4, width=16, layers=3, heads=2)

@@ -7,14 +7,14 @@ from tests.models.prior.small import small_shape
 
 
 @pytest.mark.parametrize("grid", [2, 5])
-def test_a_target_gets_the_code_above_it_and_the_second_before_it(grid):
+def test_a_target_gets_two_codes_above_it_and_the_second_before_it(grid):
     held = torch.arange(grid**2.0)  # position n holds code n - 1, here written as n
     x = torch.cat([torch.full((3,), -1), held])[None, :, None].expand(1, -1, 9)
     text, image = shift_tokens(x, grid)[0].split([3, grid**2])
     assert (text == -1).all()
     for target, channels in enumerate(image.tolist()):
-        above, second_before = max(target - grid + 1, 0), max(target - 1, 0)
-        assert channels == [above] * 2 + [second_before] * 2 + [target] * 5
+        codes = [target - grid, target - grid + 1, target - 2, target - 1]
+        assert channels == [max(code + 1, 0) for code in codes for _ in range(2)] + [target]
 
 
 def test_it_adds_no_weights_and_changes_only_the_images_logits():
