@@ -27,7 +27,7 @@ filter_pairs:
   max_aspect_ratio: 2.0  # the long side over the short one
   min_side: null  # in pixels; null is data.image_size, and a lower value enlarges small images
   max_pixels: 250000000  # a larger image is refused undecoded
-  val_share: 0.05  # of the images, for tuning
+  val_share: 0.07  # of the images, for tuning
   test_share: 0.07  # of the images, for reported figures
   hold_out:  # captions whose images go to the test split, to see if the model composes
     - green heart
@@ -58,11 +58,11 @@ train_bpe:
   max_words: 2000000  # different words counted at once, which bounds memory
 
 train_dvae:
-  steps: 2400  # updates in all; schedules have lengths of their own
+  steps: 1400  # updates in all; schedules have lengths of their own
   batch_size: 16  # over all ranks
-  checkpoint_every: 800  # steps
+  checkpoint_every: 700  # steps
   keep_checkpoints: 2  # the newest ones, besides those at which a run ended
-  validate_every: 800  # steps
+  validate_every: 700  # steps
   hand_on: last  # or best: the weights of the best validation
   overfit_on_purpose: false  # true: no warning when the last weights are clearly not the best
   validation_images: 1024  # at most, of each held-out split
@@ -88,14 +88,14 @@ train_dvae:
   relaxation_kernel: 1  # or 3: the convolutions on either side of the relaxation
   likelihood: l2  # or logit_laplace, as in the paper, or l1
   kl_weight: 0.05  # beta, reached from 0 over kl_weight_steps
-  kl_weight_steps: 1200  # the length of beta's cosine ramp
+  kl_weight_steps: 700  # the length of beta's cosine ramp
   temperature_start: 1.0  # tau
   temperature_end: 0.0625  # tau after temperature_steps
-  temperature_steps: 2400  # the length of tau's annealing
+  temperature_steps: 1400  # the length of tau's annealing
   temperature_curve: cosine  # or linear
   learning_rate_start: 1.0e-2  # the rate at step 0
   learning_rate_end: 5.0e-5  # the rate after learning_rate_steps
-  learning_rate_steps: 2400  # the length of the rate's cosine decay
+  learning_rate_steps: 1400  # the length of the rate's cosine decay
   betas: [0.9, 0.99]  # AdamW's decay of its mean and of its variance
   epsilon: 1.0e-8  # added to AdamW's denominator
   weight_decay: 1.0e-4  # AdamW's, as a share of the weight for each unit of the rate
@@ -106,7 +106,7 @@ train_dvae:
   cosine_codebook:  # logits are scaled cosines to a codebook; null is the paper's head
     latent_size: 16  # the dimensions of a code's vector
     logit_scale: 60  # the factor on each cosine
-    autoencoder_steps: 400  # trained without codes at first, then k-means sets the codebook
+    autoencoder_steps: 300  # trained without codes at first, then k-means sets the codebook
     autoencoder_noise: 0.05  # the deviation of the noise on the latents during those steps
     straight_through: false  # true takes the nearest code, as VQ-VAE does, with no relaxation
   min_log_scale: -2  # a floor under the likelihood's ln b, or null
@@ -133,12 +133,12 @@ tokenize_images:
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
 
 train_prior:
-  steps: 1000  # updates in all; schedules have lengths of their own
+  steps: 1200  # updates in all; schedules have lengths of their own
   batch_size: 32  # over all ranks and accumulation steps
   accumulation_steps: 1  # passes that a batch is split into, to save memory
-  checkpoint_every: 250  # steps
+  checkpoint_every: 300  # steps
   keep_checkpoints: 2  # the newest ones, besides those at which a run ended
-  validate_every: 250  # steps
+  validate_every: 600  # steps
   hand_on: last  # or best: the weights of the best validation
   overfit_on_purpose: true  # the demo learns its emoji by heart; false warns of that
   validation_images: 1024  # at most, of each held-out split
@@ -146,7 +146,7 @@ train_prior:
   log_every: 50  # steps that are averaged into a point of a curve
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
   start_from: null  # a trained model or checkpoint to fine-tune
-  text_length: 16  # longer captions are cut, and counted
+  text_length: 15  # longer captions are cut, and counted
   width: 128  # of the hidden state
   layers: 4  # each has an attention and an MLP resblock
   heads: 4  # of attention; they must divide the width
@@ -176,7 +176,7 @@ train_prior:
   token_shift: true  # each MLP but the last also sees the codes above and before its position
   code_embedding: learned  # or codebook, with which similar codes share what is learned
   favour_short_captions: 1.75  # a caption of n > 2 words is trained on (2 / n)^this as often
-  decay_steps: 1000  # the rate decays to 0 over this many steps
+  decay_steps: 1200  # the rate decays to 0 over this many steps
   decay_curve: trapezoid  # level for 30% of them and then straight down; or cosine
   muon_rate_factor: 1  # matrices use Muon at this times the learning rate; null is AdamW
   muon_momentum: 0.8  # the decay of its running mean gradient
@@ -211,22 +211,22 @@ train_clip:
   image_layers: 2  # of the image tower
   text_layers: 1  # of the text tower
   patches_per_side: 2  # an image is cut into this many squared
-  text_length: 17  # BPE tokens; longer captions are cut and counted
-  steps: 700  # updates in all; schedules have lengths of their own
+  text_length: 16  # BPE tokens; longer captions are cut and counted
+  steps: 600  # updates in all; schedules have lengths of their own
   batch_size: 64  # over all processes; each pair is contrasted with all the others
   learning_rate: 2.0e-3  # the peak, reached after any warm-up
   warmup_steps: 50  # over which the rate rises linearly from 0
-  decay_steps: 700  # the length of the cosine decay
+  decay_steps: 600  # the length of the cosine decay
   weight_decay: 0.2  # AdamW's, as a share of the weight for each unit of the rate
   augment: false  # the prior's random crops, in place of the centre crop
   favour_short_captions: 1.0  # as in train_prior
   muon_rate_factor: 4  # likewise
   precision: auto  # or float32, bfloat16, float16
   validation_images: 1000  # retrieval is measured among at most this many
-  validate_every: 350  # steps
+  validate_every: 300  # steps
   hand_on: last  # or best: the weights of the best validation
   overfit_on_purpose: false  # true: no warning when the last weights are clearly not the best
-  checkpoint_every: 350  # steps
+  checkpoint_every: 300  # steps
   keep_checkpoints: 2  # the newest ones, besides those at which a run ended
   log_every: 50  # steps that are averaged into a point of a curve
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train

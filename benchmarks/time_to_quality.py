@@ -41,7 +41,7 @@ PEER_RATES, PEER_RATE = (2e-3, 4e-3, 8e-3), 8e-3  # --choose-rate tries the thre
 PEER_VALIDATES_EVERY, VALIDATE_EVERY = 50, 20
 # The demo draws some captions more often, and drops some. Neither helps this loss, on either side.
 PLAIN_CAPTIONS = {"favour_short_captions": 0.0, "caption_dropout": 0.0}
-SHORT_RUN: dict[str, Any] = {"steps": 380, "decay_steps": 380, "average_every": 5}
+SHORT_RUN: dict[str, Any] = {"steps": 400, "decay_steps": 400, "average_every": 5}
 
 ImageLoss = Callable[[TokenBatch], torch.Tensor]  # summed over the batch
 

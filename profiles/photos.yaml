@@ -5,6 +5,7 @@ data:
   image_size: 64
 
 filter_pairs:
+  val_share: 0.05
   test_share: 0.05
   hold_out: []
 
@@ -25,6 +26,8 @@ train_dvae:
     decoder: [[128, 2], [64, 1], [32, 1]]
   relaxation_kernel: 3
   likelihood: l1
+  kl_weight_steps: 1200
+  temperature_steps: 2400
   min_log_scale: -0.9  # which makes the likelihood the mean absolute error
   cosine_codebook:
     latent_size: 8

@@ -9,7 +9,7 @@ from pipeline.data import tokens
 from pipeline.data.bpe import Bpe
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.prior import PriorTrainer
-from pipeline.training.schedules import Plateau, warm_up
+from pipeline.training.schedules import Plateau, anneal, warm_up
 from tests.models.prior.small import PLAIN
 
 

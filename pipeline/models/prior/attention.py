@@ -44,8 +44,9 @@ def cpu_attention(
     q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, pads: torch.Tensor | None = None
 ) -> torch.Tensor:
     """Blocks in plain matmuls, which on a processor match the fused kernel or beat it."""
-    # The fused kernel stores no scores, but its backward pass is several times slower in bfloat16.
-    unblocked = plain_attention if q.dtype == torch.bfloat16 else _fused
+    # The fused kernel stores no scores, but is slower on short sequences, and far so in bfloat16.
+    plain = q.dtype == torch.bfloat16 or q.shape[2] < MIN_BLOCKED_POSITIONS
+    unblocked = plain_attention if plain else _fused
     if not blocks_pay(mask):
         return unblocked(q, k, v, mask, pads)
     (text_q, q), (text_k, k), (text_v, v) = (_split(x, mask) for x in (q, k, v))
