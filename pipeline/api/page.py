@@ -1,11 +1,13 @@
 """The page of `tessera serve`. It listens on this computer only, and calls no other."""
 
 import html
+from functools import partial
 from typing import Any
 
 import gradio as gr
 from PIL import Image
 
+from pipeline.api.main_thread import MainThread
 from pipeline.api.model import Model
 from pipeline.core.errors import TesseraError
 
@@ -21,19 +23,15 @@ def _enlarged(image: Image.Image) -> Image.Image:
     return image.resize((image.width * zoom, image.height * zoom), Image.Resampling.NEAREST)
 
 
-def build_page(model: Model) -> gr.Blocks:
+def build_page(model: Model, main: MainThread) -> gr.Blocks:
     defaults = model.defaults
 
     def draw(caption: str, primer: str | None, rows: int, *values: Any) -> list[Any]:
         chosen = dict(zip(settings, values, strict=True))
+        priming: dict[str, Any] = {"prime": primer, "prime_rows": rows if primer else None}
+        job = partial(model.generate, caption or "", keep=chosen["candidates"], **priming, **chosen)
         try:
-            samples = model.generate(
-                caption or "",
-                keep=chosen["candidates"],
-                prime=primer,
-                prime_rows=rows if primer else None,
-                **chosen,
-            )
+            samples = main.call(job)
         except TesseraError as error:  # Gradio shows the message as HTML
             message = str(error).replace(primer, "The primer") if primer else str(error)
             raise gr.Error(html.escape(message), print_exception=False) from None
@@ -86,7 +84,8 @@ def build_page(model: Model) -> gr.Blocks:
 
 
 def serve(model: Model, port: int) -> None:
-    page = build_page(model)
+    main = MainThread()
+    page = build_page(model, main)
     try:
         page.launch(
             server_name=HOST,
@@ -104,4 +103,7 @@ def serve(model: Model, port: int) -> None:
     except OSError:
         raise TesseraError(f"port {port} cannot be used. Choose another with --port.") from None
     print(f"Open http://{HOST}:{port} in a browser. Ctrl-C stops the server.", flush=True)
-    page.block_thread()
+    try:
+        main.work()
+    except KeyboardInterrupt:
+        page.close(verbose=False)

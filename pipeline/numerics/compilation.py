@@ -23,7 +23,7 @@ class Compiled:
         function: Callable[..., torch.Tensor],
         key: str,
         required: bool,
-        **options: str | int | bool,
+        **options: Any,
     ) -> None:
         self._function, self._key, self._required, self._options = function, key, required, options
         self._graphs: Callable[..., torch.Tensor] | None = None

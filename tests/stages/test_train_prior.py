@@ -55,13 +55,13 @@ def interrupt_at(monkeypatch, at, action):
     """Returns the steps that are taken."""
     update, taken = PriorTrainer.update, []
 
-    def watched(self, batch, step):
+    def watched(self, batch, step, *rest):
         if step == at and at not in taken:
             taken.append(at)
             action()
         else:
             taken.append(step)
-        return update(self, batch, step)
+        return update(self, batch, step, *rest)
 
     monkeypatch.setattr(PriorTrainer, "update", watched)
     return taken

@@ -80,8 +80,9 @@ def block_mask(mask: Mask, device: torch.device) -> "BlockMask":
 
     order = np.concatenate([np.arange(mask.text_length), mask.text_length + _image_order(mask)])
     allowed = torch.from_numpy(mask.dense()[order][:, order].copy()).to(device)
+    size = len(order)
     return create_block_mask(
-        lambda example, head, query, key: allowed[query, key], None, None, *allowed.shape, device
+        lambda example, head, query, key: allowed[query, key], None, None, size, size, device
     )
 
 

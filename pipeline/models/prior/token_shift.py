@@ -25,7 +25,7 @@ def shift_tokens(x: torch.Tensor, grid: int) -> torch.Tensor:
     return torch.cat([text, torch.cat([*moved, rest], -1)], 1)
 
 
-def _quarters(x: torch.Tensor, count: int) -> list[torch.Tensor]:
+def _quarters(x: torch.Tensor, count: int) -> tuple[torch.Tensor, ...]:
     quarter = x.shape[-1] // 4
     return x.split_with_sizes([quarter] * count + [x.shape[-1] - count * quarter], -1)
 

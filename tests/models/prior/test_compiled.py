@@ -109,6 +109,17 @@ def test_each_kind_of_resblock_is_one_graph_whatever_its_gradient_scale(graphs):
     assert sum("softmax" in graph.code for graph in graphs) == len(graphs) - 1 >= 1
 
 
+def test_a_resblock_with_flex_attention_is_one_graph(graphs, monkeypatch):
+    monkeypatch.setattr("torch.nn.attention.flex_attention._validate_device", lambda *_: None)
+    monkeypatch.setattr(compiled_attention, "is_cuda", lambda device: True)
+    shape = small_shape(layers=1, pads="masked")
+    settings = {"activation_checkpointing": True}
+    plain, compiled = (updater_for(shape, compile=on, **settings) for on in (False, True))
+    batch = random_batch(shape, 4)
+    torch.testing.assert_close(gradients(compiled, batch), gradients(plain, batch))
+    assert len(graphs) == 1 and "flex_attention" in graphs[0].code
+
+
 def test_generated_training_code_has_the_plain_gradients_and_resumes_bit_for_bit():
     shape = small_shape(layers=1, grid=16, kernel=3)
     plain, unbroken, resumed = (updater_for(shape, compile=on) for on in (False, True, True))
