@@ -133,12 +133,12 @@ tokenize_images:
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
 
 train_prior:
-  steps: 1200  # updates in all; schedules have lengths of their own
+  steps: 1100  # updates in all; schedules have lengths of their own
   batch_size: 32  # over all ranks and accumulation steps
   accumulation_steps: 1  # passes that a batch is split into, to save memory
-  checkpoint_every: 300  # steps
+  checkpoint_every: 275  # steps
   keep_checkpoints: 2  # the newest ones, besides those at which a run ended
-  validate_every: 600  # steps
+  validate_every: 550  # steps
   hand_on: last  # or best: the weights of the best validation
   overfit_on_purpose: true  # the demo learns its emoji by heart; false warns of that
   validation_images: 1024  # at most, of each held-out split
@@ -176,7 +176,7 @@ train_prior:
   token_shift: true  # each MLP but the last also sees the codes above and before its position
   code_embedding: learned  # or codebook, with which similar codes share what is learned
   favour_short_captions: 1.75  # a caption of n > 2 words is trained on (2 / n)^this as often
-  decay_steps: 1200  # the rate decays to 0 over this many steps
+  decay_steps: 1100  # the rate decays to 0 over this many steps
   decay_curve: trapezoid  # level for 30% of them and then straight down; or cosine
   muon_rate_factor: 1  # matrices use Muon at this times the learning rate; null is AdamW
   muon_momentum: 0.8  # the decay of its running mean gradient
@@ -212,21 +212,21 @@ train_clip:
   text_layers: 1  # of the text tower
   patches_per_side: 2  # an image is cut into this many squared
   text_length: 16  # BPE tokens; longer captions are cut and counted
-  steps: 600  # updates in all; schedules have lengths of their own
+  steps: 500  # updates in all; schedules have lengths of their own
   batch_size: 64  # over all processes; each pair is contrasted with all the others
   learning_rate: 2.0e-3  # the peak, reached after any warm-up
   warmup_steps: 50  # over which the rate rises linearly from 0
-  decay_steps: 600  # the length of the cosine decay
+  decay_steps: 500  # the length of the cosine decay
   weight_decay: 0.2  # AdamW's, as a share of the weight for each unit of the rate
   augment: false  # the prior's random crops, in place of the centre crop
   favour_short_captions: 1.0  # as in train_prior
   muon_rate_factor: 4  # likewise
   precision: auto  # or float32, bfloat16, float16
   validation_images: 1000  # retrieval is measured among at most this many
-  validate_every: 300  # steps
+  validate_every: 250  # steps
   hand_on: last  # or best: the weights of the best validation
   overfit_on_purpose: false  # true: no warning when the last weights are clearly not the best
-  checkpoint_every: 300  # steps
+  checkpoint_every: 250  # steps
   keep_checkpoints: 2  # the newest ones, besides those at which a run ended
   log_every: 50  # steps that are averaged into a point of a curve
   loader_workers: 0  # processes that prepare batches; 0 suits a machine whose cores all train
