@@ -47,10 +47,10 @@ def main() -> None:
         details |= measure(module)
     results: dict[str, Any] = {key: details.pop(key) for key in TARGETS if key in details}
     results |= {"machine": machine(), "details": details}
-    if not arguments.skip_wide:
-        results["width_1024"] = measure("strong_peers", width=1024)
     print(json.dumps(results, indent=2))
     record(results)
+    if not arguments.skip_wide:
+        record({"width_1024": measure("strong_peers", width=1024)})
 
 
 if __name__ == "__main__":
