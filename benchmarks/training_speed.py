@@ -5,6 +5,7 @@ import json
 import multiprocessing
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import psutil
 import torch
@@ -19,6 +20,7 @@ from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh
 from pipeline.models.prior.attention import as_bias, attend
 from pipeline.models.prior.batch import make_batch
+from pipeline.models.prior.compiled_attention import attention_to_compile
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import initial_weights
 from pipeline.numerics.precision import autocast, resolve_precision
@@ -83,14 +85,17 @@ def peer_step(shape: PriorShape, precision: str) -> Work:
 
 
 def attention_seconds(shape: PriorShape, dtype: torch.dtype) -> list[float]:
-    """Forward and backward through the model's four masks: ours, then the fused dense kernel."""
+    """Forward and backward through the model's four masks: ours plain, compiled, and dense."""
     masks = [Mask(kind, shape.text_length, shape.grid, shape.kernel) for kind in shape.masks]
     biases = [as_bias(torch.from_numpy(mask.dense()), dtype) for mask in masks]
     size = (BATCH, shape.length, shape.heads, shape.width // shape.heads)
     q, k, v, upstream = (torch.randn(size, dtype=dtype).transpose(1, 2) for _ in range(4))
     inputs = [x.requires_grad_() for x in (q, k, v)]
+    formulas = [attention_to_compile(mask, None, CPU) for mask in masks]
+    run = torch.compile(lambda formula: formula(q, k, v), fullgraph=True, dynamic=False)
     return best_in_turn(
         lambda: [torch.autograd.grad(attend(q, k, v, m), inputs, upstream) for m in masks],
+        lambda: [torch.autograd.grad(run(formula), inputs, upstream) for formula in formulas],
         lambda: [
             torch.autograd.grad(F.scaled_dot_product_attention(q, k, v, b), inputs, upstream)
             for b in biases
@@ -123,14 +128,16 @@ def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
     flops = training_flops(shape, BATCH, WORDS)
     for dtype in dict.fromkeys([torch.float32, resolve_precision("auto", CPU)]):
         name = str(dtype).removeprefix("torch.")
-        ours, peer = best_in_turn(tessera_step(shape, name), peer_step(shape, name), rounds=rounds)
-        sparse, dense = attention_seconds(shape, dtype)
+        step = tessera_step(shape, name, compiled=True)  # as `auto` does at this size
+        ours, peer = best_in_turn(step, peer_step(shape, name), rounds=rounds)
+        plain, sparse, dense = attention_seconds(shape, dtype)
         figures |= {
             f"train_seconds_{name}": ours,
             f"train_dalle_pytorch_seconds_{name}": peer,
             f"train_vs_dalle_pytorch_{name}": peer / ours,
             f"train_share_of_matmul_peak_{name}": flops / ours / peak_flops(dtype),
             f"attention_seconds_{name}": sparse,
+            f"attention_eager_seconds_{name}": plain,
             f"attention_dense_seconds_{name}": dense,
             f"attention_vs_dense_{name}": dense / sparse,
         }
@@ -139,6 +146,7 @@ def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
     ours, peer = peak_bytes(tessera_step, shape), peak_bytes(peer_step, shape)
     return figures | {
         "train_memory_bytes": ours,
+        "train_compiled_memory_bytes": peak_bytes(partial(tessera_step, compiled=True), shape),
         "train_dalle_pytorch_memory_bytes": peer,
         "train_memory_vs_dalle_pytorch": peer / ours,
     }
