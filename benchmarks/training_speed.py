@@ -5,7 +5,6 @@ import json
 import multiprocessing
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import psutil
 import torch
@@ -128,7 +127,7 @@ def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
     flops = training_flops(shape, BATCH, WORDS)
     for dtype in dict.fromkeys([torch.float32, resolve_precision("auto", CPU)]):
         name = str(dtype).removeprefix("torch.")
-        step = tessera_step(shape, name, compiled=True)  # as `auto` does at this size
+        step = tessera_step(shape, name)
         ours, peer = best_in_turn(step, peer_step(shape, name), rounds=rounds)
         plain, sparse, dense = attention_seconds(shape, dtype)
         figures |= {
@@ -146,7 +145,6 @@ def measure(width: int = 256, rounds: int = 4) -> dict[str, float]:
     ours, peer = peak_bytes(tessera_step, shape), peak_bytes(peer_step, shape)
     return figures | {
         "train_memory_bytes": ours,
-        "train_compiled_memory_bytes": peak_bytes(partial(tessera_step, compiled=True), shape),
         "train_dalle_pytorch_memory_bytes": peer,
         "train_memory_vs_dalle_pytorch": peer / ours,
     }
