@@ -27,7 +27,7 @@ def main(stage: Stage) -> None:
 
     # The first rank joins them into the output.
     if world.is_main:
-        description = gather(sources, filters, scratch.folder, stage.output)
+        description = gather(sources, filters, scratch, stage.output)
         stage.write_metrics(metrics_of(description))
         print(f"Kept {description['kept']:,} of {description['read']:,} pairs.")
 

@@ -11,10 +11,11 @@ from pipeline.core.errors import TesseraError, warn
 from pipeline.core.files import link_or_copy, read_json, write_versioned
 from pipeline.data import shards
 from pipeline.filtering.filters import Filters
+from pipeline.filtering.scratch import Scratch
 from pipeline.filtering.splitting import comparable
 from pipeline.filtering.tally import Tally
 from pipeline.filtering.verdicts import KEPT, VERDICTS
-from pipeline.filtering.workers import SUMMARY, VERDICT_COLUMNS, finished_shards
+from pipeline.filtering.workers import SUMMARY, VERDICT_COLUMNS
 from pipeline.sources.base import Source
 
 # A covariance, and a caption that belongs to another image, each take two.
@@ -22,10 +23,10 @@ MIN_IMAGES = 2
 
 
 def gather(
-    sources: dict[str, Source], filters: Filters, scratch: Path, output: Path
+    sources: dict[str, Source], filters: Filters, scratch: Scratch, output: Path
 ) -> dict[str, Any]:
     """Returns the description that it writes."""
-    finished, names = finished_shards(scratch), without_credentials(list(sources))
+    finished, names = scratch.finished_shards(), without_credentials(list(sources))
     total, tallies = Tally(), [Tally() for _ in sources]
     splits = {split: {"images": 0, "pairs": 0} for split in shards.SPLITS}
     held_out: dict[str, str] = {}

@@ -42,7 +42,7 @@ def plan_shards(
     sources: Sequence[Source], filters: Filters, world: World, scratch: Scratch
 ) -> Plan:
     """Only the first rank's `sources` are used. A malformed table stops it before any long work."""
-    listing, final = scratch.folder / "listing.json", scratch.folder / "plan.json"
+    listing, final = scratch.parts / "listing.json", scratch.parts / "plan.json"
     if not world.gather(final.exists())[0]:
         if world.is_main and not listing.exists():
             shards = _list_parts(sources, filters.params.shard_size, scratch)
@@ -53,7 +53,9 @@ def plan_shards(
         if filters.params.max_images:
             shards = _thinned(shards, filters, world, scratch)
         if world.is_main:
-            write_json(final, asdict(Plan(shards, held_out, plan.lossless)))
+            planned = asdict(Plan(shards, held_out, plan.lossless))
+            scratch.keep_shards_of(planned)
+            write_json(final, planned)
         world.barrier()
     return _read(final)
 

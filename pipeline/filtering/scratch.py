@@ -1,25 +1,29 @@
 """The stage's scratch folder, through which the first rank hands the others their items."""
 
+import json
 import pickle
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from pipeline.core.credentials import with_credentials_of, without_credentials
-from pipeline.core.files import atomic
+from pipeline.core.files import atomic, read_json, write_json
 from pipeline.sources.base import Deferred, Item
+
+VERSION = 2  # of the pickles, which name classes of sources/. Raise it when one of those changes
 
 
 class Scratch:
     """A URL is stored without its source's credentials, so a renewed token resumes the work."""
 
     def __init__(self, folder: Path, source: str | Sequence[str]) -> None:
-        self.folder = folder
+        self.folder, self.parts = folder, folder / f"parts-{VERSION}"
         self._sources = [source] if isinstance(source, str) else list(source)
 
     def save(self, name: str, entries: Iterable[Item | Deferred]) -> int:
         count = 0
-        with atomic(self.folder / "parts" / name) as partial, partial.open("wb") as file:
+        with atomic(self.parts / name) as partial, partial.open("wb") as file:
             for entry in entries:
                 pickler = _Pickler(file)
                 pickler.sources = self._sources
@@ -28,12 +32,26 @@ class Scratch:
         return count
 
     def load(self, name: str) -> Iterator[Item]:
-        with (self.folder / "parts" / name).open("rb") as file:
+        with (self.parts / name).open("rb") as file:
             while file.peek(1):
                 unpickler = _Unpickler(file)
                 unpickler.sources = self._sources
                 entry = unpickler.load()
                 yield from entry if isinstance(entry, Deferred) else [entry]
+
+    def shard(self, number: int) -> Path:
+        return self.folder / f"{number:06d}"
+
+    def finished_shards(self) -> list[tuple[int, Path]]:
+        return sorted((int(p.name), p) for p in self.folder.iterdir() if p.name.isdigit())
+
+    def keep_shards_of(self, plan: dict[str, Any]) -> None:
+        """Adopted work is listed anew. Its shards stay if the sources divide as they did."""
+        followed = self.folder / "plan.json"
+        if followed.exists() and read_json(followed) != json.loads(json.dumps(plan)):
+            for _, shard in self.finished_shards():
+                shutil.rmtree(shard.rename(shard.with_suffix(".stale")))
+        write_json(followed, plan)
 
 
 class _Pickler(pickle.Pickler):

@@ -75,9 +75,7 @@ def filter_shards(plan: Plan, filters: Filters, world: World, scratch: Scratch) 
     """Leave this rank's share of the shards in `scratch`, and wait for the other ranks."""
     params = filters.params
     own = list(enumerate(plan.shards))[world.rank :: world.size]
-    left = [
-        (number, shard) for number, shard in own if not _folder(scratch.folder, number).exists()
-    ]
+    left = [(number, shard) for number, shard in own if not scratch.shard(number).exists()]
     sizes = [shard.size for _, shard in left]
     bar = progress(
         None, "filtering images", total=None if None in sizes else sum(filter(None, sizes))
@@ -93,16 +91,8 @@ def filter_shards(plan: Plan, filters: Filters, world: World, scratch: Scratch) 
     with bar:
         outcomes = ordered_map(Worker(filters, splitter, plan.lossless), jobs(), cores())
         for number, group in groupby(outcomes, key=lambda outcome: outcome.shard):
-            _write_shard(_folder(scratch.folder, number), number, group, HoldOut(params.hold_out))
+            _write_shard(scratch.shard(number), number, group, HoldOut(params.hold_out))
     world.barrier()
-
-
-def finished_shards(scratch: Path) -> list[tuple[int, Path]]:
-    return sorted((int(path.name), path) for path in scratch.iterdir() if path.name.isdigit())
-
-
-def _folder(scratch: Path, number: int) -> Path:
-    return scratch / f"{number:06d}"
 
 
 def _write_shard(folder: Path, number: int, outcomes: Iterable[Outcome], hold_out: HoldOut) -> None:

@@ -11,7 +11,7 @@ import webdataset
 
 from pipeline.config.filter_pairs import FilterPairsParams
 from pipeline.core.errors import TesseraError
-from pipeline.core.files import files_under
+from pipeline.core.files import files_under, read_json, write_json
 from pipeline.core.world import World
 from pipeline.data.shards import SPLITS, Split, read_description
 from pipeline.filtering import workers as filtering
@@ -179,17 +179,35 @@ def test_a_rank_reads_only_its_own_shards_of_a_table(photos, tmp_path, monkeypat
     table = open_source(str(write(tmp_path, {"t.csv": rows}) / "t.csv"))
     filters, scratch = Filters(FilterPairsParams(shard_size=16), 16), Scratch(tmp_path, "t.csv")
     plan_shards([table], filters, World(), scratch)
-    for path in tmp_path / "t.csv", *(tmp_path / "parts" / name for name in "024"):
+    for path in tmp_path / "t.csv", *(scratch.parts / name for name in "024"):
         path.unlink()
     monkeypatch.setattr(World, "gather", lambda self, value: [value] * 2)
     second = World(rank=1, machines=2)
     filtering.filter_shards(plan_shards([], filters, second, scratch), filters, second, scratch)
-    assert [number for number, _ in filtering.finished_shards(tmp_path)] == [1, 3]
+    assert [number for number, _ in scratch.finished_shards()] == [1, 3]
 
 
-def test_a_killed_run_goes_on_from_its_finished_shards(unbroken, photos, tmp_path, monkeypatch):
+def as_an_earlier_release_left_it(scratch, divided_alike):
+    """Its pickles name modules that are gone."""
+    (parts,) = scratch.glob("parts-*")
+    for path in parts.rename(scratch / "parts").iterdir():
+        path.write_bytes(b"cpipeline.sources.gone\nItem\n.")
+    plan = read_json(scratch / "plan.json")
+    plan["shards"][0]["size"] += not divided_alike
+    for name in ("listing.json", "plan.json"):
+        write_json(scratch / name, plan)
+
+
+@pytest.mark.parametrize(
+    ("divided_alike", "left"), [(None, [2, 3, 4]), (True, [2, 3, 4]), (False, [0, 1, 2, 3, 4])]
+)
+def test_a_killed_run_goes_on_from_its_finished_shards(
+    unbroken, photos, tmp_path, monkeypatch, divided_alike, left
+):
     killed = python(project(tmp_path, photos), "-c", KILLED_IN_THIRD_SHARD)
     assert killed.returncode == -signal.SIGKILL
+    if divided_alike is not None:
+        as_an_earlier_release_left_it(*tmp_path.glob("checkpoints/filter_pairs/*"), divided_alike)
     written, write_shard = [], filtering._write_shard
 
     def spy(folder, number, *rest):
@@ -198,7 +216,7 @@ def test_a_killed_run_goes_on_from_its_finished_shards(unbroken, photos, tmp_pat
 
     monkeypatch.setattr(filtering, "_write_shard", spy)
     run_stage(tmp_path, "filter_pairs")
-    assert written == [2, 3, 4]
+    assert written == left
     assert output_of(tmp_path) == output_of(unbroken)
 
 
