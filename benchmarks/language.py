@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from pipeline.filtering.language import foreign_language
-from pipeline.sources.demo import Demo
+from pipeline.sources.generated.demo import Demo
 
 METHODS = ("cld3+wordfreq", "cld3")
 

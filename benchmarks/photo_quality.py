@@ -30,7 +30,7 @@ from pipeline.features.extractors import load_extractor
 from pipeline.features.frechet import Gaussian, fit, frechet_distance
 from pipeline.features.streams import ImageBatch, row_chunks
 from pipeline.overlap.store import load_search, read_overlap
-from pipeline.sources.decode import BadImage
+from pipeline.sources.images.decode import BadImage
 from pipeline.sources.pictures import decoded, open_images, warn_of_unreadable
 
 SIDE, JUDGED_SIDE, CANDIDATES, BATCH = 64, 112, 4, 50

@@ -4,10 +4,10 @@ from pipeline.filtering.filters import Filters
 from pipeline.filtering.gathering import gather, metrics_of
 from pipeline.filtering.planning import plan_shards
 from pipeline.filtering.scratch import Scratch
+from pipeline.filtering.watch import watch
 from pipeline.filtering.workers import filter_shards
 from pipeline.runner.stage import Stage, run
 from pipeline.sources.detect import open_sources
-from pipeline.sources.watch import watch
 
 
 def main(stage: Stage) -> None:

@@ -1,9 +1,9 @@
 """Point the links that later stages depend on at the files that params name as sources."""
 
+from pipeline.evaluation.watching import watch_evaluation
+from pipeline.filtering.watch import record_source, watch
 from pipeline.runner.stage import Stage, run
 from pipeline.sources.detect import open_sources
-from pipeline.sources.watch import record_source, watch
-from pipeline.sources.watching import watch_evaluation
 
 
 def main(stage: Stage) -> None:

@@ -8,7 +8,7 @@ from PIL import Image
 
 from pipeline.core.errors import TesseraError
 from pipeline.data.augment import centre_crop
-from pipeline.sources.decode import BadImage, decode_image
+from pipeline.sources.images.decode import BadImage, decode_image
 
 ImageLike = Image.Image | str | os.PathLike[str]
 

@@ -22,7 +22,7 @@ from PIL import Image
 
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import read_versioned
-from pipeline.sources.decode import decode_image
+from pipeline.sources.images.decode import decode_image
 
 SPLITS = ("train", "val", "test")
 DESCRIPTION, INDEX_FILE, VERDICTS_FILE = "description.json", "index.bin", "verdicts.parquet"

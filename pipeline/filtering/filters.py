@@ -10,8 +10,8 @@ from pipeline.filtering.language import foreign_language
 from pipeline.filtering.shard_writer import RAW_PIXELS
 from pipeline.filtering.verdicts import KEPT
 from pipeline.sources.base import Item
-from pipeline.sources.decode import BadImage, Picture
-from pipeline.sources.text import LONGEST_CAPTION
+from pipeline.sources.files.text import LONGEST_CAPTION
+from pipeline.sources.images.decode import BadImage, Picture
 
 QUOTED_CHARACTERS = 200
 

@@ -11,8 +11,8 @@ from typing import Protocol, TypeVar
 from PIL import Image
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.decode import MAX_PIXELS, BadImage, Picture
-from pipeline.sources.downloaded import Download, DownloadedPicture
+from pipeline.sources.images.decode import MAX_PIXELS, BadImage, Picture
+from pipeline.sources.images.downloaded import Download, DownloadedPicture
 
 T = TypeVar("T")
 

@@ -11,13 +11,7 @@ from typing import Any
 
 from pipeline.core.errors import TesseraError, warn
 from pipeline.sources.base import Item, Source, SourceOptions, Undecided
-from pipeline.sources.batches import Batch, is_array_name
-from pipeline.sources.cub import find_cub
-from pipeline.sources.demo import DEMO, Demo
-from pipeline.sources.folder import Folder, Images
-from pipeline.sources.joins import find_joins
-from pipeline.sources.locate import LocalSearch
-from pipeline.sources.paths import (
+from pipeline.sources.files.paths import (
     anchored,
     expand_braces,
     file_names,
@@ -28,11 +22,17 @@ from pipeline.sources.paths import (
     is_table_name,
     walk,
 )
-from pipeline.sources.remote import is_remote
-from pipeline.sources.sidecars import families, is_caption_name
-from pipeline.sources.table import Table
-from pipeline.sources.urls import open_url
-from pipeline.sources.webdataset import WebDataset, is_tar_name
+from pipeline.sources.files.remote import is_remote
+from pipeline.sources.generated.demo import DEMO, Demo
+from pipeline.sources.kinds.batches import Batch, is_array_name
+from pipeline.sources.kinds.cub import find_cub
+from pipeline.sources.kinds.folder import Folder, Images
+from pipeline.sources.kinds.urls import open_url
+from pipeline.sources.kinds.webdataset import WebDataset, is_tar_name
+from pipeline.sources.matching.locate import LocalSearch
+from pipeline.sources.matching.sidecars import families, is_caption_name
+from pipeline.sources.tables.joins import find_joins
+from pipeline.sources.tables.table import Table
 
 _METADATA = re.compile(r"metadata\.(csv|tsv|jsonl|parquet)", re.I)
 _MAYBE_A_TABLE = re.compile(r"(?!.*lemma|read_?me).*\.(json|txt|lst|list|pq)(\.gz)?", re.I)

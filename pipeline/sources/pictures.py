@@ -11,9 +11,9 @@ from PIL import Image
 from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError, warn
 from pipeline.sources.base import Item, Source
-from pipeline.sources.decode import BadImage
 from pipeline.sources.detect import open_source
-from pipeline.sources.remote import is_remote
+from pipeline.sources.files.remote import is_remote
+from pipeline.sources.images.decode import BadImage
 
 NAMED = 3
 

@@ -6,13 +6,19 @@ from pathlib import Path
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions, Undecided
-from pipeline.sources.cells import CAPTION_NAMES, DAMAGED, Row, captions_in, is_prose, plain
-from pipeline.sources.delimited import DELIMITERS, SAMPLE_LINES
-from pipeline.sources.dialect import Dialect
-from pipeline.sources.fields import SAMPLE_ROWS, caption_fields, cell_of, fields_of, listed
-from pipeline.sources.formats import open_rows
-from pipeline.sources.paths import TABLE_SUFFIXES
-from pipeline.sources.text import UnknownEncoding, caption_lines, decode_text, open_bytes, suffix_of
+from pipeline.sources.files.paths import TABLE_SUFFIXES
+from pipeline.sources.files.text import (
+    UnknownEncoding,
+    caption_lines,
+    decode_text,
+    open_bytes,
+    suffix_of,
+)
+from pipeline.sources.tables.cells import CAPTION_NAMES, DAMAGED, Row, captions_in, is_prose, plain
+from pipeline.sources.tables.delimited import DELIMITERS, SAMPLE_LINES
+from pipeline.sources.tables.dialect import Dialect
+from pipeline.sources.tables.fields import SAMPLE_ROWS, caption_fields, cell_of, fields_of, listed
+from pipeline.sources.tables.formats import open_rows
 
 _HEADERS = (*CAPTION_NAMES, "prompts")
 _SURE_HEADERS = ("caption", "captions", "prompt", "prompts")

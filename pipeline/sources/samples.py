@@ -13,8 +13,8 @@ from PIL import Image
 
 from pipeline.core.errors import TesseraError, warn
 from pipeline.sources.base import InFile, Item, Source
-from pipeline.sources.decode import BadImage
 from pipeline.sources.detect import open_source
+from pipeline.sources.images.decode import BadImage
 
 _SHEET = r"grids?|contact.?sheets?|sheet|montage|collage|mosaic|overview|preview"
 _IS_CALLED_A_SHEET = re.compile(rf"(samples?.|all.)?({_SHEET})[\W_\d]*", re.I)

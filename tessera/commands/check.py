@@ -21,7 +21,7 @@ from pipeline.filtering.tally import Tally, describe_row, pair_rows, printable
 from pipeline.filtering.verdicts import KEPT, REMEDIES
 from pipeline.sources.base import Item
 from pipeline.sources.detect import open_sources
-from pipeline.sources.paths import SAVED_MARK
+from pipeline.sources.files.paths import SAVED_MARK
 from tessera.template import template_root
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from pathlib import Path
 from pipeline.config.load import overlay, parse_params
 from pipeline.config.profiles import DEMO
 from pipeline.core.errors import TesseraError
-from pipeline.sources.paths import is_pattern
+from pipeline.sources.files.paths import is_pattern
 from tessera import release
 from tessera.edits import remember_profile
 from tessera.library import template_root

@@ -17,7 +17,7 @@ from pipeline.core.errors import TesseraError, warn
 from pipeline.core.files import atomic
 from pipeline.evaluation.preflight import check_search
 from pipeline.features.pretrained import find_weights
-from pipeline.sources.batches import holds_statistics
+from pipeline.sources.kinds.batches import holds_statistics
 from pipeline.sources.samples import open_samples
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from pipeline.evaluation.folders import ImageSet
 from pipeline.features import extractors as features
 from pipeline.features.blur import blur
 from pipeline.features.streams import ImageBatch
-from pipeline.sources.decode import decode_image
+from pipeline.sources.images.decode import decode_image
 from pipeline.sources.pictures import decoded, open_images
 from tests.evaluation.photos import photo, write_folder
 

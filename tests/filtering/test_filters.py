@@ -4,7 +4,7 @@ from pipeline.config.filter_pairs import FilterPairsParams
 from pipeline.filtering.filters import Filters
 from pipeline.filtering.language import foreign_language
 from pipeline.sources.base import InMemory, Item
-from pipeline.sources.demo import Demo
+from pipeline.sources.generated.demo import Demo
 from tests.sources.files import encoded, photo, picture
 
 CAPTIONS = {

@@ -7,7 +7,7 @@ import pillow_heif
 import pytest
 from PIL import Image
 
-from pipeline.sources.decode import BadImage, Picture, decode_image
+from pipeline.sources.images.decode import BadImage, Picture, decode_image
 from tests.sources.files import RED_FOR_BLUE, SRGB, encoded, photo, picture
 
 pillow_heif.register_heif_opener()

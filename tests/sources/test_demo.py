@@ -8,8 +8,8 @@ import pytest
 from PIL import Image, ImageDraw
 
 from pipeline.data.shards import SPLITS, VERDICTS_FILE
-from pipeline.sources.colour_names import main_colour
-from pipeline.sources.demo import Demo
+from pipeline.sources.generated.colour_names import main_colour
+from pipeline.sources.generated.demo import Demo
 from tests.projects import run_stage
 
 COLOURS = ("red", "orange", "yellow", "green", "blue", "purple", "brown")

@@ -5,9 +5,9 @@ import time
 import pytest
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources import json_stream
 from pipeline.sources.detect import open_source
 from pipeline.sources.prompts import read_prompts
+from pipeline.sources.tables import json_stream
 from tests.commands import refusal, tessera
 from tests.projects import make_project
 from tests.sources.catalogues import BY_NAME, CATALOGUES, OF_THEIR_KINDS, TIES

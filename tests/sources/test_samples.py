@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.batches import holds_statistics
+from pipeline.sources.kinds.batches import holds_statistics
 from pipeline.sources.samples import open_samples
 from tests.commands import refusal
 from tests.sources.files import encoded, picture, tar_of, write

@@ -8,8 +8,8 @@ import webdataset
 from PIL import Image
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.decode import BadImage
 from pipeline.sources.detect import open_source
+from pipeline.sources.images.decode import BadImage
 from tests.sources.files import encoded, pairs, photo, picture, tar_of, write
 
 A, B, C = (photo(seed) for seed in range(3))

@@ -9,9 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources import json_stream, text
-from pipeline.sources.decode import BadImage
 from pipeline.sources.detect import open_source
+from pipeline.sources.files import text
+from pipeline.sources.images.decode import BadImage
+from pipeline.sources.tables import json_stream
 from tests.sources.files import pairs, photo, write
 
 CAPTIONS = ["A café, with the baker’s piñata", 'The "big" dog; asleep', "NA", "null"]

@@ -15,7 +15,7 @@ import pytest
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import files_under
 from pipeline.filtering import workers
-from pipeline.sources import remote
+from pipeline.sources.files import remote
 from tests.commands import refusal, tessera
 from tests.projects import edit_params, make_project, run_stage
 from tests.sources.files import pairs, photo, tar_of, write

@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from pipeline.core.files import read_json
+from pipeline.filtering.watch import LINKS, SLOTS, watch
 from pipeline.sources.detect import open_source
-from pipeline.sources.watch import LINKS, SLOTS, watch
 from tessera.cli import main
 from tests.projects import edit_params
 from tests.sources.files import photo, photo_folder, write

@@ -18,8 +18,8 @@ from pipeline.filtering import workers as filtering
 from pipeline.filtering.filters import Filters
 from pipeline.filtering.planning import plan_shards
 from pipeline.filtering.scratch import Scratch
-from pipeline.sources.decode import decode_image
 from pipeline.sources.detect import open_source
+from pipeline.sources.images.decode import decode_image
 from tests.projects import REPO, edit_params, make_project, run_stage
 from tests.sources.files import RED_FOR_BLUE, encoded, photo, photo_folder, picture, tar_of, write
 

@@ -1,0 +1,131 @@
+"""The files in a tar, read once from start to end by the webdataset package."""
+
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from pipeline.core.errors import TesseraError
+from pipeline.sources.base import MAX_FILE_BYTES, Absent, Content, InFile, InMemory
+from pipeline.sources.files.paths import (
+    NO_CAPTION_SUFFIXES,
+    is_image_name,
+    is_junk,
+    is_table_name,
+    looks_like_an_image,
+)
+from pipeline.sources.files.remote import RemoteFile
+from pipeline.sources.matching.sidecars import (
+    MAX_CAPTION_BYTES,
+    is_caption_name,
+    is_json_name,
+    is_plain_prose,
+)
+
+DAMAGED = "the tar is cut short, damaged or unreadable"
+BLOCK, MAX_TABLE_BYTES = tarfile.BLOCKSIZE, 2**29
+IMAGE, TEXT, JSON, TABLE = "image", "text", "json", "table"
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_DAMAGE = (tarfile.TarError, OSError, EOFError, zlib.error, lzma.LZMAError)
+
+Member = tuple[str, str, bytes | tuple[int, int] | None]
+"""A file's name and kind; then a text's bytes, an image's offset and size, or None if it is cut."""
+
+
+class _Blocks:
+    """Hands out a block at a time, so that it knows where the reader is and what it read last.
+
+    A tar that is cut between two files reads without an error. Only a whole one ends in zeros.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.position, self.last = file, 0, b""
+        self.lost: TesseraError | None = None
+
+    def read(self, _: int) -> bytes:
+        try:
+            self.last = self._file.read(BLOCK)
+        except TesseraError as error:  # webdataset would reword it
+            self.last, self.lost = b"", error
+        self.position += len(self.last)
+        return self.last
+
+
+class Tar:
+    """Images stay in a plain local tar. Those of any other go to `buffer`, a temporary file."""
+
+    def __init__(self, file: Path | RemoteFile, buffer: IO[bytes]) -> None:
+        self._file, self._buffer = file, buffer
+        self._in_place, self._reading = False, ""
+        self.faults: list[str] = []
+
+    def members(self) -> Iterator[Member]:
+        """What can be read of a damaged tar is kept, and the damage is added to `faults`."""
+        try:
+            with (
+                self._file.open("rb") if isinstance(self._file, Path) else self._file.open() as raw
+            ):
+                yield from self._members(raw)
+        except _DAMAGE as error:
+            if isinstance(error, OSError) and error.errno and isinstance(self._file, RemoteFile):
+                raise  # of this machine or the server, and no fault of the tar
+            if is_image_name(self._reading):
+                yield self._reading, IMAGE, None
+            self.faults.append(DAMAGED)
+
+    def content(self, place: bytes | tuple[int, int] | None) -> Content:
+        if not isinstance(place, tuple):
+            return Absent(DAMAGED, "unreadable")
+        if self._in_place:
+            return InFile(str(self._file), *place)
+        self._buffer.seek(place[0])
+        return InMemory(self._buffer.read(place[1]))
+
+    def _members(self, raw: io.BufferedReader) -> Iterator[Member]:
+        from webdataset.tariterators import tar_file_iterator
+
+        head = raw.peek(8)
+        codec = next((c for mark, c in _COMPRESSIONS.items() if head.startswith(mark)), None)
+        self._in_place = codec is None and isinstance(self._file, Path)
+        blocks = _Blocks(stream := codec.open(raw) if codec else raw)
+        try:
+            for found in tar_file_iterator(blocks, skip_meta=None, select_files=self._wanted):
+                name, self._reading = self._reading, ""
+                if member := self._member(name, found["data"], blocks.position):
+                    yield member
+        finally:
+            if blocks.lost:
+                raise blocks.lost from None
+        if blocks.last != bytes(BLOCK):
+            self.faults.append(DAMAGED)
+        while codec and stream.read(2**20):  # its checksum comes last
+            pass
+
+    def _wanted(self, name: str) -> bool:
+        path = PurePosixPath(name)
+        is_hidden = any(is_junk(part) for part in path.parts if part != "..")
+        is_other = name.lower().endswith(NO_CAPTION_SUFFIXES) and not is_table_name(path.name)
+        self._reading = "" if is_hidden or is_other else str(path)
+        return bool(self._reading)
+
+    def _member(self, name: str, data: bytes, end: int) -> Member | None:
+        is_text = is_caption_name(name) or is_json_name(name)
+        if len(data) > (MAX_CAPTION_BYTES if is_text else MAX_FILE_BYTES):
+            self.faults.append(f"{name} is too large to read")
+        elif is_text:
+            return name, JSON if is_json_name(name) else TEXT, data
+        elif is_table_name(PurePosixPath(name).name):
+            return (name, TABLE, data) if len(data) <= MAX_TABLE_BYTES else None
+        elif is_image_name(name) or looks_like_an_image(data[:16]):
+            if self._in_place:
+                return name, IMAGE, (end - len(data) - -len(data) % BLOCK, len(data))
+            self._buffer.write(data)
+            return name, IMAGE, (self._buffer.tell() - len(data), len(data))
+        elif "." in PurePosixPath(name).name and is_plain_prose(data):
+            return name, TEXT, data
+        return None

@@ -1,0 +1,243 @@
+"""WebDataset shards: tars in which the files of a sample share a key, up to the first dot."""
+
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain, islice
+from pathlib import Path
+
+from pipeline.sources.base import Absent, Deferred, Item, Source, SourceOptions, Undecided
+from pipeline.sources.files.multimap import MultiMap
+from pipeline.sources.files.paths import is_table_name
+from pipeline.sources.files.remote import RemoteFile
+from pipeline.sources.files.text import UnknownEncoding, storable
+from pipeline.sources.images.downloaded import read_download
+from pipeline.sources.kinds.tar_tables import PackedTables
+from pipeline.sources.kinds.tars import IMAGE, JSON, TABLE, TEXT, Member, Tar
+from pipeline.sources.matching.index import AUXILIARY
+from pipeline.sources.matching.sidecars import caption_text, fault_of, parse_json, stem
+from pipeline.sources.tables.cells import IMAGE_NAMES, Row, captions_in, plain
+from pipeline.sources.tables.fields import (
+    SAMPLE_ROWS,
+    JsonCaptions,
+    listed,
+    may_hold_captions,
+    words_of,
+)
+
+TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
+
+
+def is_tar_name(name: str) -> bool:
+    return name.lower().endswith(TAR_SUFFIXES)
+
+
+class WebDataset(Source):
+    kind = "webdataset"
+
+    def __init__(self, files: Sequence[Path | RemoteFile], options: SourceOptions) -> None:
+        self._files, self._options = files, options
+        self._chosen: dict[str, set[str]] = {}
+
+    def __iter__(self) -> Iterator[Item]:
+        return chain.from_iterable(_items(f, self._options, self._chosen) for f in self._files)
+
+    def parts(self, size: int) -> Iterator[Iterable[Item]]:
+        """One for each tar, which only the rank that takes it opens."""
+        return (Deferred(partial(_items, file, self._options, {})) for file in self._files)
+
+    def files(self) -> Iterator[str]:
+        return (file.stamp if isinstance(file, RemoteFile) else str(file) for file in self._files)
+
+    def notes(self) -> Iterator[str]:
+        """Of the samples that have been read."""
+        if chosen := [f"{what} from {listed(sorted(f))}" for what, f in self._chosen.items() if f]:
+            yield ", ".join(chosen) + "."
+
+
+def _items(
+    file: Path | RemoteFile, options: SourceOptions, chosen: dict[str, set[str]]
+) -> Iterator[Item]:
+    with tempfile.TemporaryFile() as buffer:
+        tar = Tar(file, buffer)
+        yield from _Samples(str(file), tar, options, chosen)
+        for fault in tar.faults:
+            yield Item(storable(file.name), [], Absent(storable(fault), "unreadable"))
+
+
+def _key_and_field(name: str) -> tuple[str, str]:
+    from webdataset.tariterators import base_plus_ext
+
+    folder, slash, base = name.rpartition("/")
+    key, field = base_plus_ext(base)
+    return (name, "") if key is None else (folder + slash + key, field)
+
+
+def _of_kind(members: Iterable[Member], *kinds: str) -> list[Member]:
+    return [member for member in members if member[1] in kinds]
+
+
+def _split(key: str, members: list[Member]) -> Iterator[list[Member]]:
+    """v1.0.jpg with v1.0.txt, and v1.1.jpg with v1.1.txt, are two samples under one key."""
+    families: dict[str, list[Member]] = {}
+    for member in members:
+        families.setdefault(stem(member[0]), []).append(member)
+    whole = [f for f in families.values() if _of_kind(f, IMAGE) and _of_kind(f, TEXT, JSON)]
+    is_plain = bool(_of_kind(families.get(key, []), IMAGE))
+    if not is_plain and (not _of_kind(members, TEXT, JSON) or (whole and key not in families)):
+        yield from families.values()
+        return
+    own = [family for family in whole if family is not families.get(key)]
+    yield [member for family in families.values() if family not in own for member in family]
+    yield from own
+
+
+class _Samples:
+    def __init__(
+        self, name: str, tar: Tar, options: SourceOptions, chosen: dict[str, set[str]]
+    ) -> None:
+        self._name, self._tar, self._options = name, tar, options
+        self._image_fields = chosen.setdefault("images", set())
+        self._caption_fields = chosen.setdefault("captions", set())
+        self._table_keys: dict[str, None] = {}
+        # `tar` itself stores files in any order.
+        self._by_key = MultiMap(map(self._keyed, tar.members()))
+
+    def __iter__(self) -> Iterator[Item]:
+        tables, read = self._packed_tables()
+        for sample in self._samples():
+            if not (sample := [m for m in sample if m[1] != TABLE and m[0] not in read]):
+                continue
+            if len(sample) == len(_of_kind(sample, IMAGE)):
+                sample = sample + self._in_another_folder(sample)
+            elif not _of_kind(sample, IMAGE) and self._in_another_folder(sample):
+                continue
+            if item := self._item(sample):
+                more = tables.captions_of(sample[0][0]) if tables and not item.captions else []
+                yield replace(item, captions=more) if more else item
+        yield from tables.missing if tables else ()
+
+    def _packed_tables(self) -> tuple[PackedTables | None, set[str]]:
+        """With the names of the files that were read as tables."""
+        alone = (self._by_key[key] for key in self._table_keys)
+        files = [m for group in alone if not _of_kind(group, IMAGE) for m in group if _is_table(m)]
+        if not files:
+            return None, set()
+        images = (m[0] for _, group in self._by_key.in_order() for m in _of_kind(group, IMAGE))
+        tables = PackedTables(self._name, images, self._options)
+        read = {file[0] for file in files if tables.add(file[0], _bytes(file))}
+        _note(self._caption_fields, sorted(read))
+        return tables, read
+
+    def _keyed(self, member: Member) -> tuple[str, Member]:
+        key = _key_and_field(member[0])[0]
+        if _is_table(member) and len(self._table_keys) < SAMPLE_ROWS:
+            self._table_keys[key] = None
+        return key, member
+
+    def _samples(self) -> Iterator[list[Member]]:
+        return chain.from_iterable(_split(*group) for group in self._by_key.in_order())
+
+    @cached_property
+    def _halves(self) -> MultiMap:
+        """The samples without an image or without a caption, by their names without folders."""
+        halves = (s for s in self._samples() if len(_of_kind(s, IMAGE)) in (0, len(s)))
+        return MultiMap((stem(half[0][0]).rpartition("/")[2], half) for half in halves)
+
+    def _in_another_folder(self, half: list[Member]) -> list[Member]:
+        """captions/7.txt for images/7.jpg, and the other way round, if it is the only 7.jpg."""
+        namesakes = self._halves[stem(half[0][0]).rpartition("/")[2]]
+        if sum(bool(_of_kind(other, IMAGE)) for other in namesakes) != 1:
+            return []
+        kinds = (TEXT, JSON) if _of_kind(half, IMAGE) else (IMAGE,)
+        return _of_kind(chain.from_iterable(namesakes), *kinds)
+
+    @cached_property
+    def _in_json(self) -> JsonCaptions:
+        documents = (_about(sample) for sample in self._samples() if _of_kind(sample, JSON))
+        sample = list(islice(documents, SAMPLE_ROWS))
+        return JsonCaptions(f"the JSON files in {self._name}", sample, self._options)
+
+    def _item(self, sample: list[Member]) -> Item | None:
+        images, about = _of_kind(sample, IMAGE), _about(sample)
+        image = self._choose_image(images) if images else None
+        name = storable(image[0] if image else stem(sample[0][0]))
+        try:
+            captions = self._captions(_of_kind(sample, TEXT), about)
+        except UnknownEncoding as error:
+            if self._options.needs_captions:
+                return Item(name, [], Absent(f"its caption: {error}", "unreadable"))
+            captions = []
+        if image is None:
+            return Item(name, captions, Absent("the sample has no image")) if captions else None
+        content, fault = (
+            self._tar.content(image[2]),
+            "" if captions else fault_of(_documents(sample)),
+        )
+        return Item(name, captions, content, read_download(about), caption_fault=fault)
+
+    def _choose_image(self, images: list[Member]) -> Member:
+        by_field = {_field(image): image for image in reversed(images)}
+        fields, given = list(map(_field, images)), self._options.image_column
+        for speaks_for in (
+            lambda field: _is_called(field, given),
+            lambda field: plain(field.partition(".")[0]) in IMAGE_NAMES,
+            lambda field: not words_of(field) & AUXILIARY,
+        ):
+            fields = list(filter(speaks_for, fields)) or fields
+        # A PNG beside a JPEG is most often its mask.
+        bare = sorted((f for f in fields if "." not in f), key=lambda f: f.lower() == "png")
+        fields = bare[:1] or list(dict.fromkeys(fields))
+        if len(fields) > 1:
+            raise Undecided(
+                f"{self._name}: cannot tell which of {listed(fields)} holds the images to use. "
+                "Set filter_pairs.image_column to one of them."
+            )
+        _note(self._image_fields, fields)
+        return by_field[fields[0]]
+
+    def _captions(self, texts: list[Member], about: Row) -> list[str]:
+        given = self._options.caption_column
+        if named := [text for text in texts if _is_called(_field(text), given)]:
+            texts = named
+        elif "captions" in about and given not in about:
+            _note(self._caption_fields, ["json: captions"])
+            return captions_in(about["captions"])
+        elif about and (not texts or (given and self._in_json.is_given)):
+            _note(self._caption_fields, [f"json: {field}" for field in self._in_json.fields])
+            return self._in_json(about)
+        texts = [text for text in texts if may_hold_captions(_field(text))] or texts
+        _note(self._caption_fields, list(map(_field, texts)))
+        decoded = [caption_text(_bytes(text), self._options.encoding) for text in texts]
+        return captions_in(list(dict.fromkeys(decoded)))
+
+
+def _note(seen: set[str], fields: list[str]) -> None:
+    if len(seen) < SAMPLE_ROWS:  # dotted names make a field each
+        seen.update(fields)
+
+
+def _is_table(member: Member) -> bool:
+    name = member[0].rpartition("/")[2]
+    return member[1] != IMAGE and is_table_name(name)
+
+
+def _field(member: Member) -> str:
+    return _key_and_field(member[0])[1]
+
+
+def _is_called(field: str, given: str | None) -> bool:
+    return given is not None and plain(given) in (plain(field), plain(field.rpartition(".")[0]))
+
+
+def _bytes(member: Member) -> bytes:
+    return member[2] if isinstance(member[2], bytes) else b""
+
+
+def _documents(sample: list[Member]) -> list[Row]:
+    return [parse_json(member[0], _bytes(member)) for member in _of_kind(sample, JSON)]
+
+
+def _about(sample: list[Member]) -> Row:
+    return {key: value for about in reversed(_documents(sample)) for key, value in about.items()}

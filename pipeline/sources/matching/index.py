@@ -1,0 +1,95 @@
+"""The images under some folders, found by a stem or an id wherever they lie."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
+from operator import eq
+from pathlib import Path
+from urllib.parse import unquote
+
+from pipeline.sources.files.multimap import MultiMap
+from pipeline.sources.files.paths import file_names, fold, is_image_file, is_image_name, is_url
+
+# Words for pictures that are made from a photo, and are not the photo.
+AUXILIARY = {
+    *("mask", "masks", "depth", "edge", "edges", "canny", "seg", "segm", "segmentation"),
+    *("segmentations", "conditioning", "control", "thumb", "thumbs", "thumbnail", "thumbnails"),
+}
+MOST_FOLDERS_WITHOUT_IMAGES = 5000
+_LAST_NUMBER = re.compile(r"(?<=[_\- a-z])\d+$")
+DIGITS_OF_A_TRUE_ID = 9
+
+
+def parts_of(reference: str) -> list[str]:
+    if is_url(reference):
+        reference = unquote(re.split(r"[?#]", reference)[0])
+    return [part for part in fold(reference).replace("\\", "/").split("/") if part not in ("", ".")]
+
+
+def _stem(name: str) -> str:
+    return name.rpartition(".")[0] if is_image_name(name) else name
+
+
+def _keys_of_file(name: str) -> Iterator[str]:
+    yield (stem := _stem(fold(name)))
+    if stem.isdigit():
+        yield f"/padded/{stem.lstrip('0')}"
+    elif number := _LAST_NUMBER.search(stem):
+        yield f"/prefixed/{number[0].lstrip('0')}"
+
+
+def _keys_of_reference(name: str) -> Iterator[str]:
+    """The closest reading first: 42 is 42.jpg, 00042.jpg, or COCO_val2014_000000000042.jpg."""
+    yield (stem := _stem(name))
+    if (number := stem.removesuffix(".0")).isdigit():
+        yield from (f"/{kind}/{number.lstrip('0')}" for kind in ("padded", "prefixed"))
+    elif (last := _LAST_NUMBER.search(stem)) and len(last[0]) >= DIGITS_OF_A_TRUE_ID:
+        yield f"/padded/{last[0].lstrip('0')}"
+
+
+def images_in(folders: Iterable[Path]) -> Iterator[str]:
+    barren = 0
+    for folder in folders:
+        barren, place = barren + 1, os.path.join(folder, "")  # noqa: PTH118
+        if barren > MOST_FOLDERS_WITHOUT_IMAGES:  # a table in a home folder
+            return
+        for name in file_names(folder):
+            if is_image_file(place, name):
+                barren = 0
+                yield place + name
+
+
+class ImageIndex:
+    def __init__(self, paths: Iterable[str]) -> None:
+        self.first: str | None = None
+        self._paths = MultiMap(self._entries(paths))
+
+    def _entries(self, paths: Iterable[str]) -> Iterator[tuple[str, str]]:
+        for path in paths:
+            self.first = self.first or path
+            yield from ((key, path) for key in _keys_of_file(path.rpartition("/")[2]))
+
+    def namesakes(self, reference: str) -> list[str]:
+        name = parts_of(reference)[-1:]
+        keys = _keys_of_reference(name[0]) if name else ()
+        return sorted(next(filter(None, (self._paths[key] for key in keys)), []))
+
+    def best(self, reference: str, context: str = "") -> list[str]:
+        """The files that fit best. `context` is a path or name that may hold their folder's."""
+        wanted, hints = parts_of(reference), set(re.split(r"[\W_]+", fold(context + reference)))
+        fits = {}
+        for path in self.namesakes(reference):
+            parts = parts_of(path)
+            words = [set(re.split(r"[\W_]+", part)) - {"images"} for part in parts[:-1]]
+            if words and words[-1] and words[-1] <= AUXILIARY - hints:  # masks/, not with_mask/
+                continue
+            same_end = sum(1 for _ in takewhile(bool, map(eq, parts[-2::-1], wanted[-2::-1])))
+            derived = sum(len(each & AUXILIARY - hints) for each in words)
+            fits[path] = same_end, len(hints & set(parts[:-1])), -derived, parts[-1] == wanted[-1]
+        top = max(fits.values(), default=None)
+        best = [path for path, fit in fits.items() if fit == top]
+        if len(best) < 2:
+            return best
+        # a.jpg and a.png in one folder are taken for one picture.
+        return list({os.path.realpath(_stem(path)): path for path in reversed(best)}.values())[::-1]

@@ -1,0 +1,238 @@
+"""Which of a table's fields hold the images and the captions: by name first, then by evidence."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import Any
+
+from pipeline.core.errors import TesseraError
+from pipeline.sources.base import SourceOptions, Undecided
+from pipeline.sources.files.paths import is_image_name, is_url, looks_like_an_image
+from pipeline.sources.matching.index import AUXILIARY
+from pipeline.sources.matching.locate import Locator, Search
+from pipeline.sources.matching.sidecars import is_caption_name
+from pipeline.sources.tables import cells
+from pipeline.sources.tables.cells import CAPTION_NAMES, IMAGE_NAMES, URL_NAMES, Row, plain, ranked
+from pipeline.sources.tables.fields import (
+    Fields,
+    caption_fields,
+    cell_of,
+    fields_of,
+    given_field,
+    last_name,
+    listed,
+    may_hold_captions,
+    parent_of,
+    words_of,
+)
+
+_IMAGE_WORDS = {"image", "img", "photo", "pic", "picture", "file", "filename", "path"}
+_IDENTIFIERS = ("key", "id", "name", "uid", "uuid", "stem")
+_NUMBERS_OF_OTHER_THINGS = {
+    *("width", "height", "w", "h", "label", "class", "category", "caption", "comment", "annotator"),
+    *("user", "score", "rank", "seed", "x", "y", "sentence", "region", "split"),
+}
+
+
+@dataclass(frozen=True)
+class Columns:
+    image: str
+    captions: list[str]
+    locator: Locator
+    embedded: bool = False
+    """Whether the table holds the images themselves."""
+    name: str | None = None
+    """A column that names embedded images."""
+    folder: str | None = None
+    """A column that tells images of one name apart."""
+
+    def reference(self, row: Row) -> str:
+        return _reference(row, self.image, self.folder)
+
+
+class OnlyUrls(Exception):
+    """The table's images are still to be downloaded."""
+
+    def __init__(self, names: list[str], url: str, captions: list[str]) -> None:
+        self.names, self.url, self.captions = names, url, captions
+
+
+def choose_columns(sample: Sequence[Row], search: Search, options: SourceOptions) -> Columns:
+    where, fields = search.name, fields_of(sample)
+    urls = [n for n in fields if plain(n) not in CAPTION_NAMES and _are_urls(fields[n])]
+    # YFCC has the address of a photo's page as well as that of the photo.
+    urls.sort(key=lambda n: (not is_image_name(str(fields[n][0])), plain(n) not in URL_NAMES))
+    if options.image_column:
+        image: str | None = given_field(where, fields, options.image_column, "image_column")
+    else:
+        image = _image_field(fields, urls, search)
+    others = {name: fields[name] for name in fields if name != image and name not in urls}
+    if not others and image not in (None, *urls):
+        others = {name: fields[name] for name in urls}
+    if options.caption_column:
+        captions = [given_field(where, fields, options.caption_column, "caption_column")]
+    else:
+        captions = caption_fields(where, others, options) or _only_text(others)
+        captions = captions or [name for name in others if names_caption_files(others[name])][:1]
+    embedded = image is not None and _holds_bytes(fields[image])
+    if urls and not embedded and not _is_downloaded(image, fields, urls, search, options):
+        raise OnlyUrls(list(fields), image if image and image in urls else urls[0], captions)
+    if image is None or (not captions and options.needs_captions):
+        what, more = "caption", ""
+        if image is None:
+            what, more = "image", ", and filter_pairs.image_root if the images lie elsewhere"
+        raise TesseraError(
+            f"{where}: cannot tell which column holds the {what}s. Its columns are "
+            f"{listed(list(fields))}. Set filter_pairs.{what}_column{more}."
+        )
+    if embedded:
+        labels = ranked(list(others), (*IMAGE_NAMES, "name", "key", "id"))
+        return Columns(image, captions, search.locator([]), True, next(iter(labels), None))
+    locator, folder = _locate(sample, image, fields, search)
+    return Columns(image, captions, locator, folder=folder)
+
+
+def _reference(row: Row, image: str, folder: str | None) -> str:
+    name = cells.image_name(cell_of(row, image))
+    return f"{cells.image_name(cell_of(row, folder))}/{name}" if folder and name else name
+
+
+def _locate(
+    sample: Sequence[Row], image: str, fields: Fields, search: Search
+) -> tuple[Locator, str | None]:
+    try:
+        return search.locator(_names(fields[image])), None
+    except Undecided:
+        for folder in fields:
+            names = [_reference(row, image, folder) for row in sample]
+            with suppress(Undecided):
+                if folder != image and (locator := search.locator(names)).share >= 0.5:
+                    return locator, folder
+        raise
+
+
+def _names(column: list[Any]) -> list[str]:
+    members = (part for cell in column for part in (cell if isinstance(cell, list) else [cell]))
+    return list(filter(None, map(cells.image_name, members)))
+
+
+def _holds_bytes(column: list[Any]) -> bool:
+    return any(cells.image_bytes(cell) is not None for cell in column)
+
+
+def _image_field(fields: Fields, urls: list[str], search: Search) -> str | None:
+    top = [name for name in fields if parent_of(name, fields) is None]
+    known = ranked(top, IMAGE_NAMES)
+    known += [n for n in fields if n not in top and plain(last_name(n)) in IMAGE_NAMES]
+    known = [n for n in known if n in top or not words_of(n) & AUXILIARY]
+    usable = known + [n for n in fields if n not in known and plain(n) not in CAPTION_NAMES]
+    usable = [n for n in usable if not any(parent_of(other, fields) == n for other in fields)]
+    binary = [n for n in usable if _holds_bytes(fields[n])]
+    pictures = [
+        name
+        for name in binary
+        if any(looks_like_an_image(cells.image_bytes(cell) or b"") for cell in fields[name])
+    ]
+    if embedded := pictures or [name for name in binary if name in known]:
+        return embedded[0] if embedded[0] in known else _one_of(embedded, search)
+    names = {name: _names(fields[name]) for name in fields}
+    files = [n for n in usable if 2 * sum(map(cells.is_image, names[n])) >= len(names[n]) > 0]
+    if files and files[0] in known:
+        # Of a bare name and a path to the same file, the path finds it.
+        paths = [n for n in files if n in known and re.search(r"[/\\]", names[n][0])]
+        is_same = paths and PurePosixPath(names[paths[0]][0]).name == names[files[0]][0]
+        if is_same or search.share(names[files[0]]) > 0:
+            return paths[0] if is_same else files[0]
+        usable = [n for n in usable if n in known or n in urls or plain(n) in _IDENTIFIERS]
+        return _resolving(usable, names, known, urls, search) or files[0]
+    # A title that was taken for the header may have called the images' column "Captions".
+    last = [n for n in top if names[n] and all(map(cells.is_image, names[n]))]
+    if present := [name for name in files if search.share(names[name]) > 0]:
+        present = [name for name in present if len(set(names[name])) > 1] or present
+        return _one_of(_distinct(present, names), search)
+    found = _resolving(usable + last, names, known, urls, search)
+    return found or next(iter(files + [n for n in known if n in usable] + last + binary), None)
+
+
+def _resolving(
+    usable: list[str],
+    names: dict[str, list[str]],
+    known: list[str],
+    urls: list[str],
+    search: Search,
+) -> str | None:
+    """The field whose ids, stems or URLs are the names of images that are there."""
+
+    def may_be_chance(name: str) -> bool:  # row 3 of a table is not 3.jpg
+        is_numbered = all(value.removesuffix(".0").isdigit() for value in names[name])
+        is_constant = len(set(names[name])) == 1 < len(names[name])
+        is_other = bool(known and plain(name) != "key") or words_of(name) & _NUMBERS_OF_OTHER_THINGS
+        return is_numbered and bool(is_other or is_constant)
+
+    for group in (
+        [name for name in usable if name in known],
+        [name for name in usable if words_of(last_name(name)) & _IMAGE_WORDS],
+        [name for name in usable if not may_be_chance(name)],
+    ):
+        shares = {n: search.share(names[n], thorough=n in known) for n in group if names[n]}
+        if best := [name for name, share in shares.items() if share == max(shares.values()) >= 0.5]:
+            if best[0] in known:
+                return best[0]
+            best = [name for name in best if name not in urls] or best[:1]
+            worded = [n for n in best if not names[n][0].isdigit()]
+            best = worded or ranked(best, _IDENTIFIERS)[:1] or best
+            return _one_of(_distinct(best, names), search)
+    return None
+
+
+def _distinct(fields: list[str], names: dict[str, list[str]]) -> list[str]:
+    """Without the fields whose names are the ends of another's paths."""
+    kept: list[str] = []
+    for field in sorted(fields, key=lambda name: -len(names[name][0])):
+        ends = [f"/{name}" for name in names[field]]
+        if not any(all(map(str.endswith, (f"/{n}" for n in names[k]), ends)) for k in kept):
+            kept.append(field)
+    return [field for field in fields if field in kept]
+
+
+def _one_of(rivals: list[str], search: Search) -> str:
+    rivals = [name for name in rivals if not words_of(name) & AUXILIARY] or rivals
+    if len(rivals) > 1:
+        raise Undecided(
+            f"{search.name}: cannot tell which of {listed(rivals)} holds the images to use. "
+            "Set filter_pairs.image_column to one of them."
+        )
+    return rivals[0]
+
+
+def _is_downloaded(
+    image: str | None, fields: Fields, urls: list[str], search: Search, options: SourceOptions
+) -> bool:
+    """Beside URLs, a column of names is no sign that anything was downloaded."""
+    if image is None:
+        return False
+    names = _names(fields[image])
+    if image not in urls and (options.image_column or options.image_root):
+        return True
+    is_usual = plain(image) in IMAGE_NAMES and any(map(cells.is_image, names))
+    return search.share(names) > 0 or (is_usual and search.any_image() is not None)
+
+
+def _are_urls(column: list[Any]) -> bool:
+    return 2 * sum(isinstance(c, str) and is_url(c[:99].strip()) for c in column) > len(column)
+
+
+def names_caption_files(column: list[Any]) -> bool:
+    return bool(column) and all(isinstance(c, str) and is_caption_name(c[-16:]) for c in column)
+
+
+def _only_text(fields: Fields) -> list[str]:
+    """Beside the images, a single column of text holds the captions, however short."""
+    if len(fields) != 1:
+        return []
+    ((name, column),) = fields.items()
+    texts = cells.captions_in(column)
+    is_text = any(re.search(r"[^\W\d]", text) for text in texts)
+    return [name] if is_text and may_hold_captions(name) else []
