@@ -13,6 +13,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.files import files_under
 
 CODE = ("stages/", "pipeline/")
+PLUGIN = "pipeline.core.plugins.plugin"  # its caller imports the files beside it by their names
 # These start, watch or record a run and shape none of its results, so an edit reruns nothing.
 UNTRACKED = (
     "pipeline/runner/",
@@ -73,6 +74,9 @@ def _reachable(root: Path, modules: list[str], left_out: tuple[str, ...] = ()) -
             found |= {path: module.digest} | resources(root, path)
         skipped = left_out if path.startswith("stages/") else ()
         waiting += [n for n in module.imports if not f"{n}/".replace(".", "/").startswith(skipped)]
+        if PLUGIN in module.imports:
+            files = (root / path).parent.glob("[!.]*.py")
+            waiting += [f"{name.rpartition('.')[0]}.{file.stem}" for file in files]
         package = name.removesuffix(".__init__").rpartition(".")[0]
         waiting.append(f"{package}.__init__")
     return dict(sorted(found.items()))
