@@ -5,7 +5,7 @@ upgrade's merge, and until then those commands can still drive the project's edi
 """
 
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 
 from tessera.library import PACKAGE, template_root
@@ -15,16 +15,18 @@ ARCHIVE_MARK = b"tessera-release 1"  # the format and its version, as the zip's 
 FIRST_RELEASE = PACKAGE / "releases" / "0.1.0.zip"  # whose projects have no ARCHIVE
 TREES = ("pipeline", "stages", "profiles")
 SINGLES = ("dvc.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
+TESTS = ("tests/__init__.py", "tests/conftest.py", "tests/projects.py", "tests/test_stages.py")
+PYTEST_INI = {"pytest.ini": b"[pytest]\ntestpaths = tests\n"}  # or pytest would search the data
 DEMO_PROFILE = "profiles/demo.yaml"
 COMMANDS = "tessera/"
 
 Files = dict[str, bytes]
 
 
-def project_files(root: Path) -> Files:
+def project_files(root: Path, also: Iterable[str] = ()) -> Files:
     """What a release provides of a project, as it stands in `root`. params.yaml is the user's."""
     paths = [path for tree in TREES for path in (root / tree).rglob("*")]
-    return _read(root, [*paths, *(root / name for name in SINGLES)])
+    return _read(root, [*paths, *(root / name for name in (*SINGLES, *also))])
 
 
 def installed_commands() -> Files:
@@ -38,6 +40,13 @@ def installed_files() -> Files:
     root = template_root()
     # In a checkout, params.yaml is the demo until `tessera use` copies it to profiles/.
     return {DEMO_PROFILE: _read(root, [root / "params.yaml"])["params.yaml"]} | project_files(root)
+
+
+def starter_tests(project: Path, base: Container[str] = ()) -> Files:
+    """Empty if the project has tests that did not come with its release, whose files are `base`."""
+    if TESTS[0] not in base and any((project / name).exists() for name in ("tests", *PYTEST_INI)):
+        return {}
+    return PYTEST_INI | _read(template_root(), (template_root() / name for name in TESTS))
 
 
 def _read(root: Path, paths: Iterable[Path]) -> Files:

@@ -35,13 +35,14 @@ def _merge(root: Path) -> bool:
     """False if the project has this release already."""
     params, base = read_yaml(root / "params.yaml"), _base(root)
     read_yaml(root / "dvc.yaml")  # names a mistake in it, before anything is written
-    theirs, commands = release.installed_files(), release.installed_commands()
+    tests = release.starter_tests(root, base)
+    theirs, commands = release.installed_files() | tests, release.installed_commands()
     if base == theirs | commands:
         print("This project has this release's code already.")
         return False
     _check_committed(root)
     base = {name: text for name, text in base.items() if not name.startswith(release.COMMANDS)}
-    yours = release.project_files(root)
+    yours = release.project_files(root, tests)
     tree = merge_tree(root, base, yours, theirs)
     pending = {"workspaces": live_workspaces(root), "edited": _edited_since_last_run(root)}
 
@@ -64,7 +65,8 @@ def _merge(root: Path) -> bool:
 
 def _finish(root: Path) -> None:
     pending = files.read_versioned(root / UNFINISHED_UPGRADE, "upgrade", VERSION)
-    if marked := [n for n, text in release.project_files(root).items() if CONFLICT.search(text)]:
+    present = release.project_files(root, [*release.TESTS, *release.PYTEST_INI])
+    if marked := [name for name, text in present.items() if CONFLICT.search(text)]:
         raise TesseraError(f"resolve the conflicts that are marked in {', '.join(marked)}. {AGAIN}")
     adopted = adopt(root, pending["workspaces"])
     (root / UNFINISHED_UPGRADE).unlink()

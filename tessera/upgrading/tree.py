@@ -8,6 +8,8 @@ from tessera.release import Files
 from tessera.upgrading.moves import Moves
 from tessera.upgrading.text import CONFLICT, merge, undefined_names
 
+OPTIONAL = ("profiles/", "tests/", "pytest.ini")
+
 
 @dataclass
 class MergedTree:
@@ -19,7 +21,7 @@ class MergedTree:
 def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTree:
     tree, moves = MergedTree(dict(theirs)), Moves(base, theirs)
     for path in base.keys() - yours.keys():
-        if path.startswith("profiles/"):  # deleted by the user; code is needed, and comes back
+        if path.startswith(OPTIONAL):  # deleted by the user; code is needed, and comes back
             tree.files.pop(path, None)
     for path, content in yours.items():
         before = base.get(path, b"")
