@@ -1,4 +1,4 @@
-"""A real browser for the tests of pages. conftest.py makes its fixtures available everywhere."""
+"""A real browser for the tests of pages. pyproject.toml makes its fixtures available everywhere."""
 
 import os
 import shutil

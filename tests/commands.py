@@ -1,18 +1,17 @@
 """Tessera's commands as a user calls them: in this process, or as a server in another."""
 
-import os
 import re
 import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
 
 from tessera.cli import main
+from tests.projects import user_environment
 
 
 def tessera(*words):
@@ -27,17 +26,12 @@ def refusal(*words):
     return str(stop.value)
 
 
-def user_environment(**changes):
-    """As after activating the virtual environment, whose `python` the stages call."""
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    return os.environ | {"PATH": path, "PYTHONDONTWRITEBYTECODE": ""} | changes
-
-
 @contextmanager
 def serving(*words, cwd=None):
     """Yield a serving command's process, and the address in the first line that it prints."""
     command = [sys.executable, "-m", "tessera", *map(str, words)]
-    with subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, text=True) as process:
+    options = {"cwd": cwd, "env": user_environment(), "text": True}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, **options) as process:
         try:
             yield process, re.search(r"http://\S+", process.stdout.readline())[0]
         finally:

@@ -1,3 +1,9 @@
+"""Fixtures that run this project's code on the smoke profile, in temporary folders.
+
+They use profiles/smoke.yaml and its built-in emoji, so params.yaml, your data, outputs/ and the
+MLflow store are neither read nor changed.
+"""
+
 import os
 import shutil
 
@@ -16,23 +22,44 @@ for inherited in (
     os.environ.pop(inherited, None)
 
 import pytest  # noqa: E402
+from filelock import FileLock  # noqa: E402
 
-from tests.browser import browser, page  # noqa: E402, F401
 from tests.projects import edit_params, make_project, run_stage, upstream_of  # noqa: E402
 
 
 @pytest.fixture(scope="session")
-def smoke(tmp_path_factory):
+def once(pytestconfig, tmp_path_factory):
+    """`once("name", make)` calls `make(path)` once in a test run, and returns that path."""
+    base = tmp_path_factory.getbasetemp()
+    # Each of pytest-xdist's workers has a folder inside the run's.
+    shared = (base.parent if hasattr(pytestconfig, "workerinput") else base) / "shared"
+    shared.mkdir(exist_ok=True)
+
+    def made(name, make):
+        path, done = shared / name, shared / f"{name}.done"
+        with FileLock(shared / f"{name}.lock"):
+            if not done.exists():
+                shutil.rmtree(path, ignore_errors=True)  # what a failed call left
+                make(path)
+                done.touch()
+        return path
+
+    return made
+
+
+@pytest.fixture(scope="session")
+def smoke(once):
     """`smoke("a", "b")` is a shared smoke project in which those stages have run. Read only."""
-    root = make_project(tmp_path_factory.mktemp("smoke"))
-    finished = set()
+    root = once("smoke", make_project)
+
+    def run(stage):
+        with FileLock(root.with_name("running.lock")):  # one stage at a time, as under DVC
+            run_stage(root, stage)
 
     def through(*names):
         for name in names:
             for stage in [*upstream_of(name), name]:
-                if stage not in finished:
-                    run_stage(root, stage)
-                    finished.add(stage)
+                once(stage, lambda _, stage=stage: run(stage))
         return root
 
     return through
@@ -53,3 +80,9 @@ def ready_for(smoke, tmp_path_factory):
         return root
 
     return prepare
+
+
+@pytest.fixture(name="run_stage", scope="session")
+def run_stage_fixture():
+    """`run_stage(root, "stage")` runs that stage alone in this process, and returns its metrics."""
+    return run_stage

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -14,7 +15,6 @@ from pipeline.config.load import overlay, parse_params, read_yaml
 from pipeline.config.profiles import demo_file, read_profile
 from pipeline.core.world import World
 from pipeline.runner.stage import open_stage
-from tests.commands import user_environment
 
 REPO = Path(__file__).parent.parent
 
@@ -61,10 +61,16 @@ def upstream_of(name):
     """The stages whose outputs `name` needs, directly or not, in an order that can be run."""
     order = []
     for dependency in read_yaml(REPO / "dvc.yaml")["stages"][name].get("deps", []):
-        folder, parent, *_ = dependency.split("/")
+        folder, parent, *_ = f"{dependency}/".split("/")
         if folder == "outputs" and parent not in ("check_params", "fingerprint_code"):
             order += [stage for stage in [*upstream_of(parent), parent] if stage not in order]
     return order
+
+
+def user_environment(**changes):
+    """As after activating the virtual environment, whose `python` the stages call."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return os.environ | {"PATH": path, "PYTHONDONTWRITEBYTECODE": ""} | changes
 
 
 def commit(root):

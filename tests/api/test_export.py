@@ -27,11 +27,8 @@ print(pandas.concat(results).to_json(orient="records"))
 
 
 @pytest.fixture
-def project(smoke, tmp_path, monkeypatch):
-    root = tmp_path / "project"
-    for name in ("outputs", "metrics"):
-        shutil.copytree(smoke("train_prior", "train_clip") / name, root / name)
-    shutil.copy(smoke() / "params.yaml", root)
+def project(ready_for, monkeypatch):
+    root = ready_for("rerank")
     monkeypatch.chdir(root)
     return root
 
