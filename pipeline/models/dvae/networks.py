@@ -9,7 +9,6 @@ from torch import nn
 
 from pipeline.models.dvae.shape import DvaeShape
 from pipeline.numerics.precision import mixed_precision
-from pipeline.numerics.winograd import winograd_conv, winograd_pays
 
 
 class Conv(nn.Module):
@@ -22,8 +21,6 @@ class Conv(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        if winograd_pays(x, self.weight):
-            return winograd_conv(x, self.weight, self.bias)
         return mixed_precision(
             F.conv2d, x, self.weight, self.bias, padding=self.weight.shape[-1] // 2
         )
