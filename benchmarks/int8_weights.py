@@ -13,11 +13,11 @@ import torch.nn.functional as F
 
 from pipeline.core.errors import user_errors
 from pipeline.core.world import World
-from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit
 from pipeline.models.prior.inference import round_to_int8
 from pipeline.models.prior.model import Prior
 from pipeline.models.prior.store import load_prior
+from pipeline.sampling.fingerprints import load_reader
 from pipeline.training.validation.prior import HeldOut
 
 IMAGES, BATCH = 1024, 16
@@ -34,10 +34,10 @@ def image_losses(prior: Prior, held_out: HeldOut) -> torch.Tensor:
 
 def measure(project: Path) -> dict[str, float]:
     outputs = project / "outputs"
-    prior = load_prior(outputs / "train_prior" / "model")
+    folder = outputs / "train_prior" / "model"
+    prior, reader = load_prior(folder), load_reader(folder, outputs / "train_bpe" / "model")
     images = TokenSplit(outputs / "tokenize_images", "val")
-    bpe = Bpe.load(outputs / "train_bpe" / "model")
-    held_out = HeldOut(images, bpe, prior.shape.text_length, IMAGES)
+    held_out = HeldOut(images, reader, IMAGES)
     whole, whole_bytes = image_losses(prior, held_out), sum(p.nbytes for p in prior.parameters())
     round_to_int8(prior)
     change = image_losses(prior, held_out) - whole

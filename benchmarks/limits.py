@@ -1,26 +1,30 @@
 """The limit of any implementation: the matmuls that it needs, at the processor's measured peak."""
 
-import torch
+from functools import partial
 
-from benchmarks.timing import best_in_turn
+import torch
+import torch.nn.functional as F
+
+from benchmarks.timing import Work, best_in_turn
 from pipeline.config.shape import PriorShape
-from pipeline.models.prior.masks import Mask
-from pipeline.numerics.matmul import linear
+from pipeline.models.prior.masks import masks_of
+from pipeline.numerics.matmul import PackedLinear, can_pack
 
 SIDE = 2048
 
 
 def peak_flops(dtype: torch.dtype) -> float:
-    """Each second, in the product of two square matrices."""
+    """Each second, in the product of two square matrices, by the faster library."""
     square = torch.randn(SIDE, SIDE, dtype=dtype)
-    (fastest,) = best_in_turn(lambda: linear(square, square), rounds=10)
-    return 2 * SIDE**3 / fastest
+    products: list[Work] = [partial(F.linear, square, square)]
+    if can_pack(square.device, dtype):
+        products.append(partial(PackedLinear(square, None, SIDE), square))
+    return 2 * SIDE**3 / min(best_in_turn(*products, rounds=10))
 
 
 def _forward_flops(shape: PriorShape, start: int, end: int) -> int:
     """Of the resblocks at these positions. Attention counts only the pairs that its mask allows."""
-    masks = [Mask(kind, shape.text_length, shape.grid, shape.kernel) for kind in shape.masks]
-    pairs = sum(int(mask.dense()[start:end].sum()) for mask in masks)
+    pairs = sum(int(mask.dense()[start:end].sum()) for mask in masks_of(shape))
     return 24 * shape.width**2 * shape.layers * (end - start) + 4 * shape.width * pairs
 
 

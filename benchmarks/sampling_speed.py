@@ -6,7 +6,6 @@ python -m benchmarks.sampling_speed [--grid 8 --short-grid 2]
 import argparse
 import json
 import statistics
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -17,6 +16,7 @@ from pipeline.config.shape import PriorShape
 from pipeline.data.bpe import Bpe
 from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.model import Prior, new_prior
+from pipeline.models.prior.readers import caption_reader
 from pipeline.models.prior.sampler import Sampling, prefill
 from pipeline.numerics.precision import resolve_precision
 from pipeline.sampling.candidates import CandidateSampler, Prompt
@@ -27,12 +27,11 @@ PAPER_CANDIDATES = 512
 PEER_LAYERS = {"row": "axial_row", "column": "axial_col", "convolutional": "conv_like"}
 
 
-def tessera(shape: PriorShape, dtype: torch.dtype, compiled: bool = False) -> Callable[..., object]:
+def tessera(shape: PriorShape, dtype: torch.dtype) -> Work:
     """As the sample stage calls it: from the caption's text to codes, set-up included."""
-    sampler = CandidateSampler(
-        new_prior(shape, 0).eval(), Bpe([]), Sampling(), 0, CANDIDATES, dtype, compiled
-    )
-    return lambda primer=None: sampler.draw([Prompt(CAPTION)], CANDIDATES, primer)
+    prior, reader = new_prior(shape, 0).eval(), caption_reader("bpe", Bpe([]), shape.text_length)
+    sampler = CandidateSampler(prior, reader, Sampling(), 0, CANDIDATES, dtype)
+    return lambda: sampler.draw([Prompt(CAPTION)], CANDIDATES)
 
 
 def cached_gpt2(shape: PriorShape, dtype: torch.dtype) -> Work:

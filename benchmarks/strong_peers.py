@@ -80,14 +80,10 @@ def training(name: str, shape: PriorShape, batch: int, words: int, rounds: int) 
 def sampling(shape: PriorShape, rounds: int) -> dict[str, float]:
     """In float32, since CTranslate2 has no 16-bit type on a processor."""
     gpt, text = DenseGpt(shape).eval(), torch.randint(1, shape.codes, (shape.text_length,))
-    eager, compiled = (sampling_speed.tessera(shape, torch.float32, on) for on in (False, True))
     uniforms = torch.rand(CANDIDATES, shape.image_length)
     gpt.sample(text, uniforms[:, :4])
-    # With a primer that leaves two codes to draw, so this is mostly the compiler's time.
-    start_up = seconds(lambda: compiled(torch.zeros(shape.image_length - 2, dtype=torch.long)))
     works: dict[str, Work] = {
-        "sample_eager": eager,
-        "sample_compiled": compiled,
+        "sample_eager": sampling_speed.tessera(shape, torch.float32),
         "sample_preallocated": lambda: gpt.sample(text, uniforms),
     }
     turns = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
@@ -98,7 +94,6 @@ def sampling(shape: PriorShape, rounds: int) -> dict[str, float]:
     theirs["sample_ctranslate2"] = ctranslate2_seconds(gpt, text)
     return {
         "sample_vs_best_peer": min(theirs.values()) / min(ours.values()),
-        "sample_start_up_seconds": start_up,
         "matmul_peak_gflops": peak / 1e9,
         **with_shares(ours, sampling_flops(shape, CANDIDATES) / peak),
         **with_shares(theirs, sampling_flops(dense, CANDIDATES) / peak),

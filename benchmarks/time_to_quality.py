@@ -127,7 +127,7 @@ class Contest:
 def validation_loss(data: PriorTrainer, model: torch.nn.Module, image_loss: ImageLoss) -> float:
     params = data.params
     images = TokenSplit(data.tokens, "val")
-    held_out = HeldOut(images, data.bpe, params.text_length, params.validation_images)
+    held_out = HeldOut(images, data.reader, params.validation_images)
     model.eval()
     batches = held_out.batches(params.batch_size, World(), wrong=False)
     total = sum(float(image_loss(batch)) for batch, _ in batches)

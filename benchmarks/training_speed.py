@@ -13,14 +13,15 @@ import torch.nn.functional as F
 from benchmarks.limits import peak_flops, training_flops
 from benchmarks.peers import import_dalle_pytorch
 from benchmarks.timing import Work, best_in_turn
-from pipeline.config.shape import PAD, PriorShape
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import Compression, TrainPriorParams
 from pipeline.core.world import World
+from pipeline.data.padding import PAD
 from pipeline.distributed.mesh import Mesh
-from pipeline.models.prior.attention import as_bias, attend
+from pipeline.models.prior.attention import SparseAttention
 from pipeline.models.prior.batch import make_batch
-from pipeline.models.prior.compiled_attention import attention_to_compile
-from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.biases import dense_bias
+from pipeline.models.prior.masks import masks_of
 from pipeline.models.prior.model import initial_weights
 from pipeline.numerics.precision import autocast, resolve_precision
 from pipeline.runner.runtime import keep_freed_memory
@@ -85,15 +86,14 @@ def peer_step(shape: PriorShape, precision: str) -> Work:
 
 def attention_seconds(shape: PriorShape, dtype: torch.dtype) -> list[float]:
     """Forward and backward through the model's four masks: ours plain, compiled, and dense."""
-    masks = [Mask(kind, shape.text_length, shape.grid, shape.kernel) for kind in shape.masks]
-    biases = [as_bias(torch.from_numpy(mask.dense()), dtype) for mask in masks]
+    biases = [dense_bias(mask, CPU).to(dtype) for mask in masks_of(shape)]
     size = (BATCH, shape.length, shape.heads, shape.width // shape.heads)
     q, k, v, upstream = (torch.randn(size, dtype=dtype).transpose(1, 2) for _ in range(4))
     inputs = [x.requires_grad_() for x in (q, k, v)]
-    formulas = [attention_to_compile(mask, None, CPU) for mask in masks]
+    formulas = [SparseAttention(mask, None, CPU) for mask in masks_of(shape)]
     run = torch.compile(lambda formula: formula(q, k, v), fullgraph=True, dynamic=False)
     return best_in_turn(
-        lambda: [torch.autograd.grad(attend(q, k, v, m), inputs, upstream) for m in masks],
+        lambda: [torch.autograd.grad(formula(q, k, v), inputs, upstream) for formula in formulas],
         lambda: [torch.autograd.grad(run(formula), inputs, upstream) for formula in formulas],
         lambda: [
             torch.autograd.grad(F.scaled_dot_product_attention(q, k, v, b), inputs, upstream)

@@ -2,11 +2,11 @@
 
 from pipeline.config.prepare_evaluation import COMPOSITION, HELD_OUT, SHOWCASE
 from pipeline.core.errors import warn
-from pipeline.data.bpe import Bpe
 from pipeline.data.evaluation_sets import read_captions, set_names
 from pipeline.data.shards import read_description
 from pipeline.distributed.tensor_parallel import load_for_sampling
 from pipeline.models.prior.inference import round_to_int8
+from pipeline.models.prior.readers import CaptionReader
 from pipeline.models.prior.sampler import Sampling
 from pipeline.models.prior.store import describe_prior
 from pipeline.numerics.precision import resolve_precision
@@ -17,7 +17,7 @@ from pipeline.sampling.candidates import (
     check_guidance,
     prompts_for,
 )
-from pipeline.sampling.fingerprints import check_bpe
+from pipeline.sampling.fingerprints import load_reader
 from pipeline.sampling.shards import publish_codes, unfinished_shards
 from pipeline.sampling.showcase import showcase_captions
 from pipeline.sampling.store import SetLayout, write_codes
@@ -28,8 +28,7 @@ BATCHES_PER_SHARD = 2
 def main(stage: Stage) -> None:
     params, world = stage.params.sample, stage.world
     prior_folder, bpe_folder = (stage.input(f"train_{part}") / "model" for part in ("prior", "bpe"))
-    about = describe_prior(prior_folder)
-    check_bpe(prior_folder, bpe_folder)
+    about, reader = describe_prior(prior_folder), load_reader(prior_folder, bpe_folder)
     check_guidance("sample.guidance", params.guidance, about["caption_dropout"])
 
     dtype = resolve_precision(params.precision, world.device)
@@ -37,11 +36,11 @@ def main(stage: Stage) -> None:
     prior, team = load_for_sampling(prior_folder, world, dtype)
     if params.int8_weights:
         round_to_int8(prior)
-    bpe, sets = Bpe.load(bpe_folder), caption_sets(stage)
+    sets = caption_sets(stage)
     sampling = Sampling(params.temperature, params.top_k, params.top_p, params.guidance)
     seed, images = stage.params.seed, params.candidates * sum(map(len, sets.values()))
     sampler = CandidateSampler(
-        prior, bpe, sampling, seed, params.batch_size, dtype, params.compile, images
+        prior, reader, sampling, seed, params.batch_size, dtype, params.compile, images
     )
 
     per_shard = BATCHES_PER_SHARD * captions_per_batch(params.candidates, params.batch_size)
@@ -59,8 +58,7 @@ def main(stage: Stage) -> None:
 
     if world.is_main:
         publish_codes(layouts, scratch, stage.output)
-        length = prior.shape.text_length
-        stage.write_metrics({name: counts(name, layouts[name], bpe, length) for name in sets})
+        stage.write_metrics({name: counts(name, layouts[name], reader) for name in sets})
 
 
 def caption_sets(stage: Stage) -> dict[str, list[str]]:
@@ -71,12 +69,10 @@ def caption_sets(stage: Stage) -> dict[str, list[str]]:
     return sets
 
 
-def counts(name: str, layout: SetLayout, bpe: Bpe, text_length: int) -> dict[str, int]:
-    captions, cut = len(layout.captions), bpe.batch(layout.captions, text_length)[1]
+def counts(name: str, layout: SetLayout, reader: CaptionReader) -> dict[str, int]:
+    captions, cut, length = len(layout.captions), reader(layout.captions)[1], reader.length
     if cut:
-        warn(
-            f"{cut} of {captions} captions in {name} were cut to the prior's {text_length} tokens."
-        )
+        warn(f"{cut} of {captions} captions in {name} were cut to the prior's {length} tokens.")
     return {"captions": captions, "images": captions * layout.candidates, "captions_cut": cut}
 
 

@@ -17,7 +17,6 @@ from pipeline.api.settings import Settings
 from pipeline.core.devices import DEVICE_NAMES, gpu_count, is_cuda, resolve_device
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.images import to_pil, to_tensor
-from pipeline.data.bpe import Bpe
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
 from pipeline.models.prior.inference import round_to_int8
@@ -30,7 +29,7 @@ from pipeline.sampling.candidates import (
     check_guidance,
     prompts_for,
 )
-from pipeline.sampling.fingerprints import check_parts
+from pipeline.sampling.fingerprints import check_parts, load_reader
 from pipeline.sampling.reranking import CandidateScorer
 from pipeline.sampling.store import best_first
 
@@ -58,7 +57,7 @@ class Model:
         parts = folders.parts
         check_parts(parts)
         self._dtype = resolve_precision(folders.defaults.precision, device)
-        self._bpe = Bpe.load(parts["bpe"])
+        self._reader = load_reader(parts["prior"], parts["bpe"])
         self._dvae = load_dvae(parts["dvae"], device)
         self._prior = load_prior(parts["prior"], device, self._dtype)
         if folders.defaults.int8_weights:
@@ -137,7 +136,7 @@ class Model:
         dtype = self._dtype
         sampling = Sampling(settings.temperature, settings.top_k, settings.top_p, settings.guidance)
         sampler = CandidateSampler(
-            self._prior, self._bpe, sampling, settings.seed, settings.batch_size, dtype
+            self._prior, self._reader, sampling, settings.seed, settings.batch_size, dtype
         )
         scorer = CandidateScorer(self._dvae, self._reranker, settings.batch_size, dtype)
         together = captions_per_batch(settings.candidates, settings.batch_size)
@@ -162,8 +161,8 @@ class Model:
         for caption in captions:
             if not isinstance(caption, str):
                 raise TesseraError(f"a caption is a string, not {caption!r}.")
-        length = self._prior.shape.text_length
-        if cut := self._bpe.batch(captions, length)[1]:
+        length = self._reader.length
+        if cut := self._reader(captions)[1]:
             warn(f"{cut} of {len(captions)} captions were cut to the prior's {length} tokens.")
 
     def _primer(self, image: ImageLike | None, rows: int | None) -> torch.Tensor | None:

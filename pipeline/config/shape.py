@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-PAD = -1  # marks a text position that the caption does not fill
-
 
 @dataclass(frozen=True)
 class PriorShape:
@@ -30,9 +28,9 @@ class PriorShape:
 
     @property
     def masks(self) -> list[str]:
-        """Row, column, row, row and so on, then the last layer's own."""
-        if self.attention == "dense":
-            return ["dense"] * self.layers
+        """Row, column, row, row and so on, then the last layer's own. Or one in every layer."""
+        if self.attention != "sparse":
+            return [self.attention] * self.layers
         earlier = ["column" if (i - 2) % 4 == 0 else "row" for i in range(1, self.layers)]
         return [*earlier, self.last_mask]
 

@@ -15,10 +15,10 @@ import numpy as np
 
 from pipeline.core import files
 from pipeline.core.errors import TesseraError
+from pipeline.data.padding import PAD, padded
 
 FILE = "bpe.json"
 VERSION = 1
-PAD = -1
 BYTES = 256
 CACHED_WORDS = 100_000
 # Runs of letters, digits or other signs. Merging is quadratic in a run's length, hence the limit.
@@ -64,35 +64,25 @@ class Bpe:
             )
         return cls([(a.encode("latin-1"), b.encode("latin-1")) for a, b in content["merges"]])
 
-    def encode(self, caption: str) -> list[int]:
-        return list(self._stream(caption, 0.0, None))
+    def encode(
+        self,
+        caption: str,
+        limit: int | None = None,
+        dropout: float = 0.0,
+        rng: np.random.Generator | None = None,
+    ) -> list[int]:
+        """The first `limit` ids. Merges are dropped only if there is an `rng` to draw from."""
+        # Python's single draws cost less than numpy's.
+        chance = random.Random(int(rng.integers(1 << 63))) if rng and dropout > 0 else None
+        return list(islice(self._stream(caption, dropout, chance), limit))
 
     def decode(self, ids: Iterable[int]) -> str:
         text = b"".join(self._tokens[index] for index in ids if index != PAD)
         return text.decode(errors="replace").removeprefix(" ")
 
-    def batch(
-        self,
-        captions: Sequence[str],
-        length: int,
-        dropout: float = 0.0,
-        rng: np.random.Generator | None = None,
-    ) -> tuple[np.ndarray, int]:
-        """Ids of shape (captions, length) padded with -1, and how many captions were cut."""
-        chance = None
-        if dropout > 0:
-            if rng is None:
-                raise ValueError("BPE dropout needs a random generator")
-            chance = random.Random(
-                int(rng.integers(1 << 63))
-            )  # single draws cost less than numpy's
-        ids = np.full((len(captions), length), PAD, dtype=np.int64)
-        cut = 0
-        for row, caption in zip(ids, captions, strict=True):
-            tokens = list(islice(self._stream(caption, dropout, chance), length + 1))
-            cut += len(tokens) > length
-            row[: len(tokens)] = tokens[:length]
-        return ids, cut
+    def batch(self, captions: Sequence[str], length: int) -> tuple[np.ndarray, int]:
+        """Padded ids of shape (captions, length), and how many captions were cut."""
+        return padded([self.encode(caption, length + 1) for caption in captions], length)
 
     def _stream(self, caption: str, dropout: float, chance: random.Random | None) -> Iterator[int]:
         for word in split_words(caption):

@@ -61,9 +61,9 @@ class GradientExchange:
                 hook = partial(self._take, index, slot)
                 model.parameters[name].register_post_accumulate_grad_hook(hook)
 
-    def begin(self, step: int, passes: int, measure: bool) -> None:
-        """Expect `passes` backward passes. With `measure`, fill `exponents` during them."""
-        self._step, self._measuring = step, measure
+    def begin(self, step: int, passes: int, scales: Sequence[float], measure: bool) -> None:
+        """Expect `passes` backward passes under these scales. With `measure`, fill `exponents`."""
+        self._step, self._scales, self._measuring = step, scales, measure
         self._awaited = [passes * len(names) for names in self._matrices]
         if measure:
             self.exponents = {}
@@ -75,9 +75,8 @@ class GradientExchange:
         gradient, parameter.grad = local(parameter.grad), None
         if self._measuring:
             self.exponents[index] = count_exponents(gradient) + self.exponents.get(index, 0)
-        self._reducers[index].add(
-            slot, gradient, self._mesh.world.ranks_per_machine / self._scale(index)
-        )
+        factor = self._mesh.world.ranks_per_machine / self._scales[index]
+        self._reducers[index].add(slot, gradient, factor)
         self._awaited[index] -= 1
         if self._awaited[index] == 0:
             self._in_flight.append(self._reducers[index].reduce(self._step))
@@ -86,9 +85,6 @@ class GradientExchange:
     def _advance(self) -> None:
         self._in_flight = [work for work in self._in_flight if next(work, True) is None]
 
-    def _scale(self, index: int) -> float:
-        return self._model.prior.resblocks[index].gradient_scale or 1.0
-
     def _reduce_uncompressed(self) -> Iterator[None]:
         """Step 8: gains, biases, embeddings and unembeddings, together and in float32."""
         gradients = self._uncompressed
@@ -96,9 +92,9 @@ class GradientExchange:
             parameter = self._model.parameters[name]
             assert parameter.grad is not None
             gradients[name], parameter.grad = local(parameter.grad), None
-        for index, names in enumerate(self._vectors):
-            if self._scale(index) != 1:
-                torch._foreach_div_([gradients[name] for name in names], self._scale(index))
+        for names, scale in zip(self._vectors, self._scales, strict=True):
+            if scale != 1:
+                torch._foreach_div_([gradients[name] for name in names], scale)
         if self._mesh.within is not None:
             torch._foreach_mul_(
                 [gradients[name] for name in self._tables], self._mesh.world.ranks_per_machine

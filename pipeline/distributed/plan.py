@@ -1,5 +1,6 @@
 """What training the prior will take, counted from the real model's shapes (tables 1 and 2)."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,7 @@ from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
 from pipeline.distributed.sharding import TABLES
-from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.masks import masks_of
 from pipeline.models.prior.model import Prior
 
 # Width-sized values that autograd keeps for each token of an attention and an MLP resblock.
@@ -118,11 +119,8 @@ class PriorPlan:
     def flops_per_step(self) -> int:
         """Over all ranks: the matmuls that the masks allow, with captions of full length."""
         shape, params = self.shape, self.params
-        pairs = {
-            kind: int(Mask(kind, shape.text_length, shape.grid, shape.kernel).dense().sum())
-            for kind in set(shape.masks)
-        }
-        attention = 4 * shape.width * sum(pairs[kind] for kind in shape.masks)
+        layers = Counter(masks_of(shape))
+        attention = 4 * shape.width * sum(n * int(mask.dense().sum()) for mask, n in layers.items())
         resblocks = (
             2 * self.counts.matrices * self.world.ranks_per_machine * shape.length + attention
         )

@@ -18,7 +18,7 @@ from pipeline.core.devices import is_cpu, memory_bytes
 from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh, build_mesh
 from pipeline.models.prior.kv_cache import cache_slots
-from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.masks import masks_of
 from pipeline.models.prior.model import AttentionBlock, Prior
 from pipeline.models.prior.store import describe_prior, load_prior, prior_weights
 
@@ -118,10 +118,7 @@ def sampling_memory(
     attended = -(-shape.heads // ranks) * (width // shape.heads)
     matrices = shape.layers * width * (4 * attended + 8 * width // ranks)
     tables = 2 * width * (shape.text_vocabulary + shape.codes)
-    slots = {
-        kind: cache_slots(Mask(kind, shape.text_length, shape.grid, shape.kernel))
-        for kind in set(shape.masks)
-    }
-    keys = sum(captions * (shape.text_length + candidates * slots[kind]) for kind in shape.masks)
+    slots = sum(map(cache_slots, masks_of(shape)))
+    keys = captions * (shape.layers * shape.text_length + candidates * slots)
     shifted = shape.shifted_layers * captions * candidates * shape.grid * 3 * (width // 4)
     return dtype_bytes * (matrices + 2 * keys * attended + shifted) + 4 * tables

@@ -3,10 +3,8 @@
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 
 from pipeline.core.devices import is_cpu
-from pipeline.numerics.matmul import onednn_linear, onednn_pays
 
 CHUNK_LOGITS = {"cpu": 3 << 21, "gpu": 1 << 23}
 ROW_PADDING = 16  # rows that lie a power of two apart evict one another from the cache
@@ -52,35 +50,27 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         matrix, total = weight.to(dtype), states.new_zeros(())
         chunk_logits = CHUNK_LOGITS["cpu" if is_cpu(states.device) else "gpu"]
         size = max(1, chunk_logits // len(weight))
-        onednn = onednn_pays(states[:size], matrix)
-        multiply = onednn_linear if onednn else F.linear
         if differentiate:
-            grad_states = torch.empty_like(states)
-            grad_weight = weight.new_zeros(weight.T.shape).T if onednn else torch.zeros_like(weight)
+            grad_states, grad_weight = torch.empty_like(states), torch.zeros_like(weight)
         buffer = matrix.new_empty(min(size, len(states)), len(matrix) + ROW_PADDING)
         for start in range(0, len(states), size):
             rows = slice(start, start + size)
             chunk = states[rows].to(dtype)
-            if onednn:
-                logits = onednn_linear(chunk, matrix)
-            else:
-                logits = torch.mm(chunk, matrix.T, out=buffer[: len(chunk), : len(matrix)])
+            logits = torch.mm(chunk, matrix.T, out=buffer[: len(chunk), : len(matrix)])
             odds, sums, logs = _exponentiate_(logits.float(), targets[rows])
             total -= (logs * shares[rows]).sum()
             if not differentiate:
                 continue
             # The gradient times `sums`, by which the smaller operands are divided instead.
             grad_logits = odds.scatter_add_(1, targets[rows], -shares[rows] * sums).to(dtype)
-            grad_states[rows] = multiply(grad_logits, matrix.T) / sums
+            grad_states[rows] = grad_logits @ matrix / sums
             chunk = (states[rows] / sums).to(dtype)
-            if onednn:  # transposed, so that the operand it copies is the small one
-                grad_weight.T.add_(onednn_linear(chunk.T, grad_logits.T))
-            elif dtype == weight.dtype:
+            if dtype == weight.dtype:
                 grad_weight.addmm_(grad_logits.T, chunk)
             else:
                 grad_weight.add_(grad_logits.T @ chunk)
         if differentiate:
-            ctx.gradients = (grad_states, grad_weight.contiguous())
+            ctx.gradients = (grad_states, grad_weight)
         return total
 
     @staticmethod

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 
 from pipeline.config.base import Compile
-from pipeline.core.devices import is_cpu, is_cuda
+from pipeline.core.devices import is_cuda
 from pipeline.core.errors import TesseraError
 from pipeline.core.seeds import generator
-from pipeline.data.bpe import Bpe
 from pipeline.models.prior.model import Prior
+from pipeline.models.prior.readers import CaptionReader
 from pipeline.models.prior.sampler import Acceleration, Sampling, sample_codes
 
 COMPILED_FROM_STEPS = 20_000  # what compiling costs and what it saves both grow with the layers
@@ -69,7 +69,7 @@ class CandidateSampler:
     """`images` is how many will be drawn in all, by which `compile: auto` decides."""
 
     prior: Prior
-    bpe: Bpe
+    reader: CaptionReader
     sampling: Sampling
     seed: int
     batch_size: int
@@ -84,9 +84,7 @@ class CandidateSampler:
             return dict.fromkeys((True, False), Acceleration(True, True) if self.compile else None)
         device, uncompiled = self.prior.start_of_text.device, Acceleration(False)
         steps = self.images // self.batch_size * self.prior.shape.image_length
-        # A processor's 16-bit kernels want packed weights, which a graph cannot hold.
-        suits = is_cuda(device) or (is_cpu(device) and self.dtype == torch.float32)
-        repays = suits and steps >= COMPILED_FROM_STEPS
+        repays = is_cuda(device) and steps >= COMPILED_FROM_STEPS  # a processor gains nothing
         return {True: Acceleration(True) if repays else uncompiled, False: uncompiled}
 
     def draw(
@@ -98,7 +96,7 @@ class CandidateSampler:
     ) -> torch.Tensor:
         """Codes of shape (prompts, candidates, grid, grid), each beginning with `primer`'s."""
         shape, device = self.prior.shape, next(self.prior.parameters()).device
-        ids, _ = self.bpe.batch([prompt.caption for prompt in prompts], shape.text_length)
+        texts, _ = self.reader([prompt.caption for prompt in prompts])
         codes = torch.empty(len(prompts), candidates, shape.grid**2, dtype=torch.long)
         full = (captions_per_batch(candidates, self.batch_size), min(candidates, self.batch_size))
         for rows, columns in batches(len(prompts), candidates, self.batch_size):
@@ -106,7 +104,7 @@ class CandidateSampler:
             uniforms = np.array(
                 [[p.uniforms(self.seed, i, shape.grid**2) for i in indices] for p in prompts[rows]]
             )
-            text = torch.from_numpy(ids[rows]).to(device)
+            text = texts[rows].to(device)
             start = None if primer is None else primer.to(device).expand(len(text), -1)
             codes[rows, columns] = sample_codes(
                 self.prior,

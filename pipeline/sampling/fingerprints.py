@@ -6,6 +6,7 @@ from pathlib import Path
 from pipeline.core.errors import TesseraError
 from pipeline.core.weights import read_description
 from pipeline.data.bpe import Bpe
+from pipeline.models.prior.readers import CaptionReader, caption_reader
 from pipeline.models.prior.store import describe_prior
 
 
@@ -17,9 +18,12 @@ def _require(user: str, part: str, wanted: str, folder: Path, found: str) -> Non
         )
 
 
-def check_bpe(prior: Path, folder: Path) -> None:
-    wanted = describe_prior(prior)["bpe"]
-    _require(f"the prior in {prior}", "BPE", wanted, folder, Bpe.load(folder).fingerprint)
+def load_reader(prior: Path, bpe: Path) -> CaptionReader:
+    """The one that the prior was trained with."""
+    about = describe_prior(prior)
+    reader = caption_reader(about["caption_reader"], Bpe.load(bpe), about["shape"]["text_length"])
+    _require(f"the prior in {prior}", "BPE", about["bpe"], bpe, reader.fingerprint)
+    return reader
 
 
 def check_dvae(user: str, wanted: str, folder: Path) -> None:
@@ -28,5 +32,5 @@ def check_dvae(user: str, wanted: str, folder: Path) -> None:
 
 def check_parts(parts: Mapping[str, Path]) -> None:
     prior = parts["prior"]
-    check_bpe(prior, parts["bpe"])
+    load_reader(prior, parts["bpe"])
     check_dvae(f"the prior in {prior}", describe_prior(prior)["dvae"], parts["dvae"])

@@ -18,6 +18,7 @@ from pipeline.data.tokens import TokenSplit, read_index
 from pipeline.distributed.mesh import build_mesh
 from pipeline.models.prior.batch import TokenBatch
 from pipeline.models.prior.model import initial_weights
+from pipeline.models.prior.readers import caption_reader
 from pipeline.models.prior.store import describe_prior, prior_weights
 from pipeline.training.averaging import IterateAverage
 from pipeline.training.batches import Order
@@ -40,13 +41,17 @@ class PriorTrainer(Trainer):
         world: World,
         codebook: torch.Tensor | None = None,
     ) -> None:
-        self.params, self.tokens, self.bpe, self.world = params, tokens, bpe, world
+        self.params, self.tokens, self.world = params, tokens, world
+        self.reader = caption_reader(
+            params.caption_reader, bpe, params.text_length, params.bpe_dropout
+        )
         index = read_index(tokens)
-        self.shape = params.shape(bpe.vocabulary_size, index["codes"], index["grid"])
+        self.shape = params.shape(self.reader.size, index["codes"], index["grid"])
         self.description = {
             "shape": asdict(self.shape),
             "dvae": index["dvae"],
-            "bpe": bpe.fingerprint,
+            "bpe": self.reader.fingerprint,
+            "caption_reader": params.caption_reader,
             "caption_dropout": params.caption_dropout,
         }
         self.updater = PriorUpdater(self.shape, params, build_mesh(world), seed, codebook)
@@ -56,7 +61,7 @@ class PriorTrainer(Trainer):
         self.plateau = Plateau()
         images = TokenSplit(tokens, "train")
         order = Order(len(images), params.batch_size, derive_seed(seed, "prior"), world)
-        self.batches = TrainingBatches(images, order, bpe, params)
+        self.batches = TrainingBatches(images, order, self.reader, params)
 
     def _load_starting_weights(self, seed: int) -> str | None:
         if self.params.start_from is None:
@@ -64,6 +69,7 @@ class PriorTrainer(Trainer):
             return None
         folder = locate_model(self.params.start_from, "prior")
         found = describe_prior(folder)
+        check_same_shape("prior", found, {"caption_reader": self.params.caption_reader})
         for part, fix in (("dvae", " with train_dvae.steps: 0"), ("bpe", "")):
             if found[part] != self.description[part]:
                 raise TesseraError(

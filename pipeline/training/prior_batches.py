@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from pipeline.config.train_prior import TrainPriorParams
-from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit
 from pipeline.models.prior.batch import TokenBatch, make_batch
+from pipeline.models.prior.readers import CaptionReader
 from pipeline.training.batches import Order, draw_pair
 
 
@@ -16,7 +16,7 @@ from pipeline.training.batches import Order, draw_pair
 class TrainingBatches:
     images: TokenSplit
     order: Order
-    bpe: Bpe
+    reader: CaptionReader
     params: TrainPriorParams
 
     def __call__(self, step: int) -> tuple[list[TokenBatch], int]:
@@ -32,11 +32,11 @@ class TrainingBatches:
         view = rng.integers(len(image.codes))
         if rng.random() < params.caption_dropout:
             caption = ""
-        text, cut = self.bpe.batch([caption], params.text_length, params.bpe_dropout, rng)
+        text, cut = self.reader([caption], rng)
         likeliest = image.codes[view].astype(np.int64)
         if image.shares is None:
-            return [text[0], likeliest[:, 0]], cut
+            return [text[0].numpy(), likeliest[:, 0]], cut
         shares = image.shares[view].astype(np.float32)
         shares /= shares.sum(1, keepdims=True)
         drawn = (shares.cumsum(1)[:, :-1] < rng.random((len(shares), 1))).sum(1)
-        return [text[0], likeliest[np.arange(len(drawn)), drawn], likeliest, shares], cut
+        return [text[0].numpy(), likeliest[np.arange(len(drawn)), drawn], likeliest, shares], cut

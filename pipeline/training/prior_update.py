@@ -19,6 +19,11 @@ from pipeline.distributed.reduction import PlainReducer, Reducer
 from pipeline.distributed.sharding import ShardedPrior, local
 from pipeline.models.prior.batch import TokenBatch
 from pipeline.models.prior.codebook_embedding import computed_tables
+from pipeline.models.prior.parallelize import (
+    compile_resblocks,
+    recompute_activations,
+    scale_gradients,
+)
 from pipeline.numerics.gradient_scaling import GradientScales
 from pipeline.numerics.optimizer import Hyperparameters, Optimizer
 from pipeline.numerics.precision import resolve_precision
@@ -58,15 +63,18 @@ class PriorUpdater:
         self.model = ShardedPrior(shape, mesh, self.dtype, storage, codebook)
         prior = self.model.prior
         for block in prior.resblocks:
-            block.recompute, block.dropout = params.activation_checkpointing, params.dropout
-        examples = params.batch_size // (mesh.world.size * params.accumulation_steps)
-        if compiles(params.compile, shape, examples, mesh.world.device):
-            prior.compile_resblocks(required=params.compile is True)
-        weights = [params.text_loss_weight, params.image_loss_weight]
-        self._loss_weights = torch.tensor(weights, device=mesh.world.device)
+            block.dropout = params.dropout
         self.scales = None
         if half:
             self.scales = GradientScales(params.gradient_scaling, 2 * shape.layers, mesh.world.size)
+            self.set_scales = scale_gradients(prior, mesh.world.device)
+        if params.activation_checkpointing:
+            recompute_activations(prior)
+        examples = params.batch_size // (mesh.world.size * params.accumulation_steps)
+        if compiles(params.compile, shape, examples, mesh.world.device):
+            compile_resblocks(prior, required=params.compile is True)
+        weights = [params.text_loss_weight, params.image_loss_weight]
+        self._loss_weights = torch.tensor(weights, device=mesh.world.device)
         settings = params.model_dump(include=set(Hyperparameters.__dataclass_fields__))
         compact = prior.matrices() if params.moments == "16bit" else ()
         self.optimizer = Optimizer(self.model.weights, Hyperparameters(**settings), compact, seed)
@@ -103,11 +111,11 @@ class PriorUpdater:
         """
         params, prior, device = self._params, self.model.prior, self._world.device
         tokens, losses = self._tokens_of_all_ranks(batches, step), torch.zeros(2, device=device)
+        scales = [1.0] * len(prior.resblocks)
         if self.scales is not None:
-            for block, scale in zip(prior.resblocks, self.scales.values(), strict=True):
-                block.gradient_scale = scale
+            self.set_scales(scales := self.scales.values())
 
-        self.exchange.begin(step, len(batches), measure and self.scales is not None)
+        self.exchange.begin(step, len(batches), scales, measure and self.scales is not None)
         for batch in batches:
             own = prior(batch.to(device)) / tokens  # of the text, and of the image
             (own * self._loss_weights).sum().backward()  # each resblock's gradients leave early

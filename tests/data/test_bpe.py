@@ -65,18 +65,21 @@ def test_long_captions_are_cut_and_counted(bpe):
 
 def test_dropout_follows_the_given_generator_alone(bpe):
     captions = list(made_up_captions(50))
-    first, _ = bpe.batch(captions, 80, 0.1, np.random.default_rng(3))
-    again, _ = pickle.loads(pickle.dumps(bpe)).batch(captions, 80, 0.1, np.random.default_rng(3))
-    other, _ = bpe.batch(captions, 80, 0.1, np.random.default_rng(4))
-    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+    def encoded(bpe, seed):
+        rng = np.random.default_rng(seed)
+        return [bpe.encode(caption, 80, 0.1, rng) for caption in captions]
+
+    first = encoded(bpe, 3)
+    assert first == encoded(pickle.loads(pickle.dumps(bpe)), 3) != encoded(bpe, 4)
     assert [bpe.decode(row) for row in first] == captions
-    assert (first >= 0).sum() > (bpe.batch(captions, 80)[0] >= 0).sum()
+    assert sum(map(len, first)) > (bpe.batch(captions, 80)[0] >= 0).sum()
 
 
 def test_dropout_skips_each_merge_at_its_rate():
     bpe = Bpe([(b" ", b"a"), (b" a", b"b")])
-    ids, _ = bpe.batch(["ab"] * 20_000, 3, 0.1, np.random.default_rng(0))
-    shares = np.bincount((ids >= 0).sum(axis=1))[1:] / len(ids)
+    rng = np.random.default_rng(0)
+    shares = np.bincount([len(bpe.encode("ab", 3, 0.1, rng)) for _ in range(20_000)])[1:] / 20_000
     assert shares == pytest.approx([0.81, 0.09, 0.1], abs=0.01)
 
 

@@ -7,7 +7,6 @@ from torch.utils.flop_counter import FlopCounterMode
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
 from pipeline.distributed.plan import PriorPlan
-from pipeline.models.prior import attention
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.model import new_prior
 from tessera.cli import main
@@ -40,10 +39,8 @@ def test_plan_prints_a_table_outside_a_project(capsys, monkeypatch, tmp_path):
         main(["plan", "--profile", "papr"])
 
 
-def test_the_planned_arithmetic_is_what_pytorch_counts_less_the_masked_products(monkeypatch):
-    # PyTorch counts neither oneDNN's products nor those of its fused attention.
-    monkeypatch.setattr("pipeline.numerics.matmul.ONEDNN_IS_FASTER", False)
-    monkeypatch.setattr(attention, "cpu_attention", attention.plain_attention)
+def test_the_planned_arithmetic_is_what_pytorch_counts_less_the_masked_products():
+    # Too short for the fused attention, whose products PyTorch does not count.
     shape = small_shape(grid=12, attention="dense")
     text, codes = random_tokens(shape, 2)
     prior, params = new_prior(shape, 0), TrainPriorParams(**PLAIN, batch_size=2)

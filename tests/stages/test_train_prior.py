@@ -14,6 +14,7 @@ from pipeline.core.errors import TesseraError, user_errors
 from pipeline.core.world import World
 from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit
+from pipeline.models.prior.readers import caption_reader
 from pipeline.models.prior.store import describe_prior, load_prior
 from pipeline.training.prior import PriorTrainer
 from pipeline.training.validation.prior import HeldOut
@@ -204,7 +205,9 @@ def test_a_prior_tied_to_the_codebook_is_saved_as_a_plain_one(project):
     metrics = run_stage(root, "train_prior")
     prior = load_prior(root / "outputs/train_prior/model")
     images = TokenSplit(root / "outputs/tokenize_images", "val")
-    held_out = HeldOut(images, Bpe.load(root / "outputs/train_bpe/model"), 12, 32)
+    held_out = HeldOut(
+        images, caption_reader("bpe", Bpe.load(root / "outputs/train_bpe/model"), 12), 32
+    )
     batch, _ = next(held_out.batches(32, World(), wrong=False))
     loss = float(prior(batch)[1]) / batch.codes.numel()
     assert loss == pytest.approx(metrics["val_image_loss"], abs=1e-4)

@@ -5,6 +5,7 @@ from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
 from pipeline.data import tokens
 from pipeline.data.bpe import Bpe
+from pipeline.models.prior.readers import caption_reader
 from pipeline.training.batches import Order, shuffled
 from pipeline.training.prior_batches import TrainingBatches
 from pipeline.training.validation.prior import HeldOut
@@ -31,6 +32,10 @@ def test_ranks_divide_the_batch_of_one_process():
     assert [e for rank in range(4) for e in examples(World(rank, 2, 2))] == examples(World())
 
 
+def in_bytes(length):
+    return caption_reader("bpe", Bpe([]), length)
+
+
 def token_split(root, captions, codes, shares=None):
     tokens.write_shard(root / "train", 0, captions, codes, shares)
     tokens.write_index(root, {"train": [len(captions)]})
@@ -42,7 +47,7 @@ def test_sampled_codes_are_drawn_by_their_shares_and_have_soft_targets(tmp_path)
     shares = np.broadcast_to([0.6, 0.3, 0.1], shape)
     images = token_split(tmp_path, [["a cat"]], np.broadcast_to([7, 2, 5], shape), shares)
     params = TrainPriorParams(text_length=3, accumulation_steps=2)
-    (first, second), cut = TrainingBatches(images, Order(1, 16, 0), Bpe([]), params)(0)
+    (first, second), cut = TrainingBatches(images, Order(1, 16, 0), in_bytes(3), params)(0)
     assert len(first.codes) == len(second.codes) == 8 and cut == 16
     drawn = [float((first.codes == code).float().mean()) for code in (7, 2, 5)]
     assert drawn == pytest.approx([0.6, 0.3, 0.1], abs=0.03)
@@ -51,7 +56,7 @@ def test_sampled_codes_are_drawn_by_their_shares_and_have_soft_targets(tmp_path)
 
 def test_each_view_of_an_image_meets_each_of_its_captions_equally_often(tmp_path):
     images = token_split(tmp_path, [["a", "b"]], np.arange(3).reshape(1, 3, 1, 1))
-    (batch,), _ = TrainingBatches(images, Order(1, 900, 0), Bpe([]), TrainPriorParams())(0)
+    (batch,), _ = TrainingBatches(images, Order(1, 900, 0), in_bytes(8), TrainPriorParams())(0)
     pairs = 3 * (batch.text[:, 1] - ord("a")) + batch.codes[:, 0]
     assert pairs.bincount().tolist() == pytest.approx([150] * 6, abs=40)
 
@@ -59,7 +64,7 @@ def test_each_view_of_an_image_meets_each_of_its_captions_equally_often(tmp_path
 def test_held_out_images_count_once_and_ranks_run_equally_many_batches(tmp_path):
     captions = [["cat"], ["dog", "cat"], ["cat"], ["dog"], ["owl"]]
     images = token_split(tmp_path, captions, np.arange(5).reshape(5, 1, 1, 1))
-    held_out = HeldOut(images, Bpe([]), 8, limit=99)
+    held_out = HeldOut(images, in_bytes(8), limit=99)
     assert all(held_out.wrong_caption(n) not in ["", *captions[n]] for n in range(5))
     ranks = [list(held_out.batches(1, World(rank, 4), wrong=False)) for rank in range(4)]
     assert [len(batches) for batches in ranks] == [2] * 4
@@ -71,5 +76,5 @@ def test_held_out_images_count_once_and_ranks_run_equally_many_batches(tmp_path)
 def test_short_captions_can_be_favoured(tmp_path, favour, share):
     images = token_split(tmp_path, [["a b c d e f g h"], ["a b"]], np.arange(2).reshape(2, 1, 1, 1))
     params = TrainPriorParams(text_length=3, favour_short_captions=favour)
-    (batch,), _ = TrainingBatches(images, Order(2, 2000, 0), Bpe([]), params)(0)
+    (batch,), _ = TrainingBatches(images, Order(2, 2000, 0), in_bytes(3), params)(0)
     assert float(batch.codes.float().mean()) == pytest.approx(share, abs=0.03)

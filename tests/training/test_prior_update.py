@@ -2,8 +2,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pipeline.config.shape import PAD
 from pipeline.core.world import World
+from pipeline.data.padding import PAD
 from pipeline.models.prior.model import new_prior
 from tests.models.prior.small import (
     EVERYTHING,

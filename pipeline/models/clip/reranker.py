@@ -10,7 +10,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from pipeline.data.bpe import PAD, Bpe
+from pipeline.data.bpe import Bpe
+from pipeline.data.padding import PAD
 
 
 @dataclass(frozen=True)

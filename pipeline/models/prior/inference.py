@@ -1,15 +1,13 @@
 """The prior's weights, laid out for sampling."""
 
 import copy
-from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import nn
 
 from pipeline.models.prior.model import AttentionBlock, Linear, Prior
 from pipeline.numerics.int8 import Int8Linear
-from pipeline.numerics.matmul import BlockedLinear, PackedLinear, can_pack
+from pipeline.numerics.matmul import PackedLinear, can_pack
 
 
 def round_to_int8(prior: Prior) -> None:
@@ -23,7 +21,8 @@ def round_to_int8(prior: Prior) -> None:
 class InferencePrior:
     """A copy of the prior in `dtype`, which shares every tensor that needs no cast.
 
-    On a processor its linear layers are swapped for ones laid out for matmuls of `rows` rows.
+    On a processor its linear layers are swapped for ones laid out for matmuls of `rows` rows,
+    unless it is to be `compiled`: a graph cannot hold a library's packed weight.
     """
 
     def __init__(self, prior: Prior, dtype: torch.dtype, rows: int, compiled: bool = False) -> None:
@@ -36,21 +35,20 @@ class InferencePrior:
         for layer in self.prior.modules():
             if isinstance(layer, Linear):
                 layer.weight = nn.Parameter(layer.weight.to(dtype), requires_grad=False)
-        if can_pack(head.weight.device, dtype):
-            lay_out = partial(BlockedLinear if compiled else PackedLinear, rows=rows)
-            self._head = lay_out(head.weight, None)
-            self._lay_out_resblocks(lay_out)
+        if can_pack(head.weight.device, dtype) and not compiled:
+            self._head = PackedLinear(head.weight, None, rows)
+            self._pack_resblocks(rows)
 
-    def _lay_out_resblocks(self, lay_out: Callable[..., nn.Module]) -> None:
+    def _pack_resblocks(self, rows: int) -> None:
         for block in self.prior.resblocks:
             if isinstance(block, AttentionBlock) and isinstance(block.query, Linear):
                 three = (block.query, block.key, block.value)
                 weight = torch.cat([layer.matrix for layer in three])
-                block.qkv = lay_out(weight, torch.cat([layer.bias for layer in three]))
+                block.qkv = PackedLinear(weight, torch.cat([layer.bias for layer in three]), rows)
                 del block.query, block.key, block.value
             for name, layer in list(block.named_modules()):
                 if isinstance(layer, Linear):
-                    block.set_submodule(name, lay_out(layer.matrix, layer.bias))
+                    block.set_submodule(name, PackedLinear(layer.matrix, layer.bias, rows))
 
     def logits(self, states: torch.Tensor) -> torch.Tensor:
         head = self.prior.image_head

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from pipeline.core.devices import is_cpu
-from pipeline.models.prior.attention import as_bias, plain_attention
-from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.attention import plain_attention
+from pipeline.models.prior.biases import as_bias, dense_bias
+from pipeline.models.prior.masks import Mask, extent
 
 
 class KVCache:
@@ -36,7 +37,7 @@ class KVCache:
         self._image_v, self._pad_bias = torch.zeros_like(self._image_k), q.new_zeros(())
         if self._pads is not None:
             self._pad_bias = as_bias(~self._pads, dtype).repeat_interleave(heads, 0)[:, None]
-        return plain_attention(q, k, v, self._mask, self._pads).to(given)
+        return plain_attention(q, k, v, dense_bias(self._mask, q.device), self._pads).to(given)
 
     def fan_out(self, candidates: int) -> None:
         """Give each candidate a copy of the image so far. The text stays shared."""
@@ -94,37 +95,34 @@ class Slots:
 
 def _place_slots(mask: Mask) -> tuple[list[list[int]], list[int], int]:
     """Each position's slots to write and first slot to read, and how many are read."""
-    grid, positions = mask.grid, range(mask.grid**2)
-    if mask.kind == "column":  # the paper's transpose
-        starts = [position % grid * grid for position in positions]
-        return [[starts[position] + position // grid] for position in positions], starts, grid
-    reach = int(np.flatnonzero(mask.allowed_distances())[-1]) + 1
-    half = mask.kernel // 2
-    depth, span = half + 1, 2 * half + 1
-    if mask.kind != "convolutional" or span > grid or span * depth >= reach:
+    grid, positions, half = mask.grid, range(mask.grid**2), extent(mask).aside
+    reach = extent(mask).back + 1
+    depth, span = -(-reach // grid), 2 * half + 1
+    if span * depth >= reach:  # one ring of the latest positions
         return [[position % reach] for position in positions], [0] * len(positions), reach
     # A short ring for each column. Those at the edges are held twice, so a window never wraps.
     writes = []
     for position in positions:
         row, column = divmod(position, grid)
         copies = range((column + half) % grid, grid + 2 * half, grid)
-        writes.append([copy * depth + row % depth for copy in (copies[0], copies[-1])])
+        writes.append([copy * depth + row % depth for copy in (copies[0], copies[-1])[:span]])
     return writes, [position % grid * depth for position in positions], span * depth
 
 
 @cache
 def _slots_by_position(mask: Mask, device: torch.device, dtype: torch.dtype) -> Slots:
     """Biases are read off the mask itself."""
-    (writes, starts, length), allowed = _place_slots(mask), mask.allowed_distances()
+    (writes, starts, length), allowed = _place_slots(mask), mask.among_image()
     held, seen = np.full(cache_slots(mask), -1), []
     for position, start in enumerate(starts):
         held[writes[position]] = position
         read = held[start : start + length]
-        seen.append((read >= 0) & allowed[position - read.clip(min=0)])
+        seen.append((read >= 0) & allowed[position, read])
     tables = [torch.from_numpy(np.array(rows)).to(device) for rows in (writes, starts, seen)]
     return Slots(len(held), tables[0], tables[1], as_bias(tables[2], dtype))
 
 
+@cache
 def cache_slots(mask: Mask) -> int:
     """How many of the image's keys a candidate holds under this mask."""
     _, starts, length = _place_slots(mask)

@@ -6,26 +6,20 @@ from functools import partial
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.checkpoint import checkpoint
 
-from pipeline.config.shape import PAD, PriorShape
+from pipeline.config.shape import PriorShape
 from pipeline.core.seeds import derive_seed
-from pipeline.models.prior.attention import attend
-from pipeline.models.prior.batch import TokenBatch
-from pipeline.models.prior.compiled_attention import attention_to_compile
-from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.attention import SparseAttention
+from pipeline.models.prior.batch import TokenBatch, is_pad
+from pipeline.models.prior.masks import Mask, masks_of
 from pipeline.models.prior.token_shift import shift_tokens
-from pipeline.numerics.compilation import Compiled
 from pipeline.numerics.cross_entropy import linear_cross_entropy
-from pipeline.numerics.gradient_scaling import ScaleGradient
-from pipeline.numerics.matmul import linear
 from pipeline.numerics.precision import mixed_precision
 
 EMBEDDING_DEVIATION = 0.02
 MATRIX_GAIN = 0.5
 
 Mixer = Callable[..., torch.Tensor] | None  # what lets positions meet: attention, or token shift
-Scales = tuple[torch.Tensor, torch.Tensor] | None  # the inverse of a gradient scale, and the scale
 
 
 class Embedding(nn.Module):
@@ -42,8 +36,9 @@ class Embedding(nn.Module):
         self.columns = nn.Parameter(torch.empty(shape.grid, shape.width))
 
     def of_text(self, text: torch.Tensor) -> torch.Tensor:
-        words = F.embedding(text.clamp(min=0), self.words) + self.text_positions
-        return torch.where((text == PAD)[..., None], self.pads, words)
+        """`text` is what a caption reader gives: ids, or vectors."""
+        words = F.embedding(text.clamp(min=0), self.words) if text.ndim == 2 else text @ self.words
+        return torch.where(is_pad(text)[..., None], self.pads, words + self.text_positions)
 
     def image_positions(self) -> torch.Tensor:
         return (self.rows[:, None] + self.columns).flatten(0, 1)
@@ -74,55 +69,32 @@ class Linear(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if x.dtype == torch.float16:
-            return (mixed_precision(linear, x, self.matrix) + self.bias).half()
-        return mixed_precision(linear, x, self.matrix, self.bias)
+            return (mixed_precision(F.linear, x, self.matrix) + self.bias).half()
+        return mixed_precision(F.linear, x, self.matrix, self.bias)
 
 
 class Resblock(nn.Module):
-    """x + branch(norm(x)), as in figure 4. Only the branch has `dtype` and a scaled gradient."""
+    """x + branch(norm(x)), as in figure 4. Only the branch computes in `dtype`."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
         self.dtype = torch.float32
-        self.gradient_scale: float | None = None
-        self.recompute = False
         self.dropout = 0.0
-        self.compiled: Compiled | None = None  # `Resblock.run`, for training
+
+    def forward(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
+        return x + self.residual(x, mixer)
+
+    def residual(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
+        output = self.branch(self.norm(x).to(self.dtype), mixer)
+        return F.dropout(output, self.dropout, self.training)
 
     def branch(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
         raise NotImplementedError
 
-    def mixer(self, x: torch.Tensor, pads: torch.Tensor | None, compiled: bool) -> Mixer:
-        """That of whole sequences. The sampler passes a cache's to `run` instead."""
+    def mixer(self, pads: torch.Tensor | None, device: torch.device) -> Mixer:
+        """That of whole sequences, with these text positions hidden. The sampler uses a cache's."""
         raise NotImplementedError
-
-    def forward(self, x: torch.Tensor, pads: torch.Tensor | None = None) -> torch.Tensor:
-        """`pads` marks text positions to hide."""
-        scale = self.gradient_scale
-        # As tensors, since a compiled graph would take numbers for constants.
-        scales = None if scale is None else (x.new_full((), 1 / scale), x.new_full((), scale))
-        if self.compiled and self.training and not self.compiled.failed:
-            output = self.compiled.attempt(self, x, self.mixer(x, pads, True), scales)
-            if output is not None:
-                return output
-        return self.run(x, self.mixer(x, pads, False), scales)
-
-    def run(self, x: torch.Tensor, mixer: Mixer, scales: Scales = None) -> torch.Tensor:
-        if self.recompute and torch.is_grad_enabled():
-            random = self.dropout > 0
-            return x + checkpoint(
-                self._residual, x, mixer, scales, use_reentrant=False, preserve_rng_state=random
-            )
-        return x + self._residual(x, mixer, scales)
-
-    def _residual(self, x: torch.Tensor, mixer: Mixer, scales: Scales) -> torch.Tensor:
-        if scales is not None:
-            x = ScaleGradient.apply(x, scales[0], True)
-        output = self.branch(self.norm(x).to(self.dtype), mixer)
-        if self.dropout and self.training:
-            output = F.dropout(output, self.dropout)
-        return output if scales is None else ScaleGradient.apply(output.float(), scales[1], False)
 
 
 class AttentionBlock(Resblock):
@@ -133,10 +105,8 @@ class AttentionBlock(Resblock):
         self.query, self.key, self.value, self.output = (Linear(width, width) for _ in range(4))
         self.qkv: nn.Module | None = None  # the sampler may join the first three
 
-    def mixer(self, x: torch.Tensor, pads: torch.Tensor | None, compiled: bool) -> Mixer:
-        if compiled:
-            return attention_to_compile(self.mask, pads, x.device)
-        return partial(attend, mask=self.mask, pads=pads)
+    def mixer(self, pads: torch.Tensor | None, device: torch.device) -> Mixer:
+        return SparseAttention(self.mask, pads, device)
 
     def branch(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
         assert mixer is not None
@@ -152,7 +122,7 @@ class MlpBlock(Resblock):
         self.expand = Linear(width, 4 * width)
         self.output = Linear(4 * width, width, transposed=True)
 
-    def mixer(self, x: torch.Tensor, pads: torch.Tensor | None, compiled: bool) -> Mixer:
+    def mixer(self, pads: torch.Tensor | None, device: torch.device) -> Mixer:
         return partial(shift_tokens, grid=self.shifted_grid) if self.shifted_grid else None
 
     def branch(self, x: torch.Tensor, mixer: Mixer) -> torch.Tensor:
@@ -175,15 +145,14 @@ class Unembedding(nn.Module):
 
 
 class Prior(nn.Module):
-    """Plain single-device code. Weights are left unset: see `initial_weights`."""
+    """Plain code for one device: see parallelize.py. Weights are unset: see `initial_weights`."""
 
     def __init__(self, shape: PriorShape) -> None:
         super().__init__()
         self.shape = shape
         self.embedding = Embedding(shape)
         self.resblocks: list[Resblock] = []
-        for layer, kind in enumerate(shape.masks):
-            mask = Mask(kind, shape.text_length, shape.grid, shape.kernel)
+        for layer, mask in enumerate(masks_of(shape)):
             self.resblocks += [
                 AttentionBlock(shape.width, shape.heads, mask),
                 MlpBlock(shape.width, shape.grid if layer < shape.shifted_layers else None),
@@ -202,28 +171,22 @@ class Prior(nn.Module):
         for head in (self.text_head, self.image_head):
             head.dtype = torch.float32 if dtype == torch.float16 else dtype
 
-    def compile_resblocks(self, required: bool) -> None:
-        """Those of one mask share a graph. The last stays plain: its rows follow the captions."""
-        compiled = Compiled(Resblock.run, "train_prior.compile", required)
-        for block in self.resblocks[:-1]:
-            block.compiled = compiled
-
     def matrices(self) -> dict[str, nn.Parameter]:
         """The resblocks' matrices: the parameters that are held in 16 bits, and compressed."""
         return {f"{n}.weight": m.weight for n, m in self.named_modules() if isinstance(m, Linear)}
 
     def hidden_pads(self, text: torch.Tensor) -> torch.Tensor | None:
-        return text == PAD if self.shape.pads == "masked" else None
+        return is_pad(text) if self.shape.pads == "masked" else None
 
     def _before_last_mlp(self, text: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
         x, pads = self.embedding(text, codes), self.hidden_pads(text)
         for block in self.resblocks[:-1]:
-            x = block(x, pads)
+            x = block(x, block.mixer(pads, x.device))
         return x
 
     def _states(self, x: torch.Tensor) -> torch.Tensor:
         """Works on each position alone, so those that predict nothing may be left out."""
-        return self.norm(self.resblocks[-1](x))
+        return self.norm(self.resblocks[-1](x, None))
 
     def logits(self, text: torch.Tensor, codes: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The plain path: those of every text token and every code."""

@@ -10,8 +10,8 @@ from functools import partial
 import torch
 import torch.nn.functional as F
 
-from pipeline.config.shape import PAD
 from pipeline.core.devices import is_cpu, is_cuda
+from pipeline.data.padding import PAD
 from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.kv_cache import KVCache
 from pipeline.models.prior.model import AttentionBlock, MlpBlock, Prior, Resblock
@@ -60,14 +60,14 @@ def sample_codes(
     dtype: torch.dtype = torch.float32,
     acceleration: Acceleration | None = None,
 ) -> torch.Tensor:
-    """`text` is (captions, text length); `uniforms` and the result (captions, candidates, codes).
+    """`text` is a caption reader's; `uniforms` and the result are (captions, candidates, codes).
 
     `primer` is (captions, any length): the codes that every candidate starts with.
     """
     device = prior.start_of_text.device
     text, uniforms = text.to(device), uniforms.to(device)
-    primer = text[:, :0] if primer is None else primer.to(device)
     codes = torch.empty_like(uniforms, dtype=torch.long)
+    primer = codes[:, 0, :0] if primer is None else primer.to(device)
     (_, candidates, length), primed = codes.shape, primer.shape[1]
     codes[..., :primed] = primer[:, None]
     if primed == length:
@@ -79,7 +79,7 @@ def sample_codes(
     compiles = compiled is not None and not compiled.failed
     model = InferencePrior(prior, dtype, len(text) * candidates, compiles)
     caches, logits = prefill(model, text, primer, candidates)
-    position, previous = text.new_full((1,), primed), text.new_empty(len(text), candidates)
+    position, previous = codes.new_full((1,), primed), codes.new_empty(len(text), candidates)
 
     def draw_and_advance(logits: torch.Tensor) -> None:
         if guided:
@@ -114,9 +114,9 @@ def prefill(
     pads, x = model.prior.hidden_pads(text), model.prior.embedding.of_text(text)
     caches = [_new_cache(block, pads) for block in model.prior.resblocks]
     for block, cache in zip(model.prior.resblocks, caches, strict=True):
-        x = block.run(x, cache.mix_text if cache else None)
+        x = block(x, cache.mix_text if cache else None)
     for position, previous in enumerate(F.pad(primer, (1, 0)).split(1, 1)):
-        logits = decode_one_token(model, caches, previous, text.new_full((1,), position))
+        logits = decode_one_token(model, caches, previous, primer.new_full((1,), position))
     for cache in filter(None, caches):
         cache.fan_out(candidates)
     return caches, logits.expand(-1, candidates, -1)
@@ -140,7 +140,7 @@ def decode_one_token(
     x = torch.where(position > 0, F.embedding(previous, embedding.codes), embedding.start_of_image)
     x = x + model.image_positions.index_select(0, position)
     for block, cache in zip(model.prior.resblocks, caches, strict=True):
-        x = block.run(x, partial(cache.mix, position) if cache else None)
+        x = block(x, partial(cache.mix, position) if cache else None)
     return model.logits(model.prior.norm(x))
 
 

@@ -13,15 +13,20 @@ from pipeline.core.weights import read_description, read_tensors
 from pipeline.core.world import World
 from pipeline.models.prior.model import Prior
 
+UNSTATED = {"caption_reader": "bpe"}  # by releases up to 0.2
+
 
 def describe_prior(folder: Path) -> dict[str, Any]:
-    """Its `shape`, `fingerprint` and `caption_dropout`, and its `dvae`'s and `bpe`'s prints."""
+    """Its `shape`, `fingerprint`, `caption_reader` and `caption_dropout`.
+
+    `dvae` and `bpe` are the fingerprints of its tokenizer and its caption reader.
+    """
     if not (folder / checkpoint.CHECKPOINT_FILE).exists():
-        return read_description(folder, "prior")
+        return UNSTATED | read_description(folder, "prior")
     description = checkpoint.read_scalars(folder)["task"].get("description")
     if description is None:
         raise TesseraError(f"{folder} is a checkpoint of another model than the prior.")
-    return {**description, "fingerprint": checkpoint.read_checksum(folder)}
+    return {**UNSTATED, **description, "fingerprint": checkpoint.read_checksum(folder)}
 
 
 def prior_weights(folder: Path) -> Iterator[tuple[str, torch.Tensor]]:

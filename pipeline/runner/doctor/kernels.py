@@ -14,7 +14,8 @@ from pipeline.core.world import World
 from pipeline.distributed.mesh import Mesh
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.networks import DvaeShape
-from pipeline.models.prior.attention import attend, plain_attention
+from pipeline.models.prior.attention import SparseAttention, plain_attention
+from pipeline.models.prior.biases import dense_bias
 from pipeline.models.prior.inference import InferencePrior
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import Prior
@@ -102,8 +103,9 @@ def _attention(device: torch.device, dtype: torch.dtype) -> float:
     for kind in ("row", "column", "convolutional", "dense"):
         mask, qkv = Mask(kind, 16, 16, 5), torch.randn(3, 2, 2, 16 + 16**2, 64)
         for pads in (None, torch.arange(16) >= torch.tensor([[0], [5]])):
-            expected += _with_gradients(partial(plain_attention, mask=mask, pads=pads), qkv)
-            fast = partial(attend, mask=mask, pads=None if pads is None else pads.to(device))
+            plain = partial(plain_attention, bias=dense_bias(mask, qkv.device), pads=pads)
+            expected += _with_gradients(plain, qkv)
+            fast = SparseAttention(mask, None if pads is None else pads.to(device), device)
             found += _with_gradients(fast, qkv.to(device, dtype))
     return relative_error(found, expected)
 
@@ -162,7 +164,6 @@ def training_error(mesh: Mesh, settings: dict[str, Any]) -> float:
 
 
 def _dvae(device: torch.device, dtype: torch.dtype) -> float:
-    """Without gradients a processor takes Winograd's convolutions, and with them the plain ones."""
     plain = DiscreteVAE(DvaeShape(image_size=32, codes=16, width=512, groups=1, blocks_per_group=1))
     images = torch.randint(256, (1, 3, 32, 32), dtype=torch.uint8)
     with torch.no_grad():

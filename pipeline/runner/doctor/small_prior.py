@@ -4,9 +4,10 @@ from typing import Any
 
 import torch
 
-from pipeline.config.shape import PAD, PriorShape
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
+from pipeline.data.padding import PAD
 from pipeline.distributed.mesh import Mesh
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.model import Prior, initial_weights, new_prior

@@ -30,7 +30,7 @@ def log_previews(trainer: PriorTrainer, dvae: Path, tracker: Tracker, step: int)
     count, shape, world = trainer.params.preview_captions, trainer.shape, trainer.world
     if not count or world.rank >= world.ranks_per_machine:
         return
-    held_out = HeldOut(TokenSplit(trainer.tokens, "val"), trainer.bpe, shape.text_length, count)
+    held_out = HeldOut(TokenSplit(trainer.tokens, "val"), trainer.reader, count)
     captions = [held_out.caption(number) for number in range(len(held_out))]
     codes = _preview_codes(trainer, captions)
     if world.is_main:
@@ -47,10 +47,9 @@ def _preview_codes(trainer: PriorTrainer, captions: Sequence[str]) -> torch.Tens
     """
     shape, model, dtype = trainer.shape, trainer.model, trainer.updater.dtype
     prior = split_prior(shape, model.whole_weights(), model.mesh, dtype)
-    text = torch.from_numpy(trainer.bpe.batch(captions, shape.text_length)[0])
     size = (len(captions), PREVIEW_CANDIDATES, shape.image_length)
     uniforms = torch.rand(size, generator=torch.Generator().manual_seed(0))
-    return sample_codes(prior, text, uniforms, Sampling(), dtype=dtype)
+    return sample_codes(prior, trainer.reader(captions)[0], uniforms, Sampling(), dtype=dtype)
 
 
 def scaling_figures(trainer: PriorTrainer) -> dict[str, float]:

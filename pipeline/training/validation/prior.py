@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from pipeline.core.world import World
-from pipeline.data.bpe import Bpe
 from pipeline.data.tokens import TokenSplit
 from pipeline.models.prior.batch import TokenBatch, make_batch
+from pipeline.models.prior.readers import CaptionReader
 from pipeline.training.prior import PriorTrainer
 
 WRONG_CAPTION_ATTEMPTS = 100
@@ -20,8 +20,7 @@ class HeldOut:
     """At most `limit` images spread evenly over a split, each under its first caption."""
 
     images: TokenSplit
-    bpe: Bpe
-    text_length: int
+    reader: CaptionReader
     limit: int
 
     def __len__(self) -> int:
@@ -46,9 +45,9 @@ class HeldOut:
         for start in range(0, most, size):
             numbers = own[start : start + size]
             captions = [(self.wrong_caption if wrong else self.caption)(n) for n in numbers or [0]]
-            text, cut = self.bpe.batch(captions, self.text_length)
+            text, cut = self.reader(captions)
             codes = np.stack([self.images[self._index(n)].codes[0, :, 0] for n in numbers or [0]])
-            batch = make_batch(torch.from_numpy(text), torch.from_numpy(codes.astype(np.int64)))
+            batch = make_batch(text, torch.from_numpy(codes.astype(np.int64)))
             yield batch, cut if numbers else None
 
     def _index(self, number: int) -> int:
@@ -58,7 +57,7 @@ class HeldOut:
 def held_out_losses(trainer: PriorTrainer, split: str) -> dict[str, float]:
     """In nats a token, on at most `validation_images` images. Every rank calls it."""
     images, params = TokenSplit(trainer.tokens, split), trainer.params
-    held_out = HeldOut(images, trainer.bpe, params.text_length, params.validation_images)
+    held_out = HeldOut(images, trainer.reader, params.validation_images)
     text, image, text_count, image_count, cut = _sums(trainer, held_out, wrong=False)
     wrong = _sums(trainer, held_out, wrong=True)[1]
     return {

@@ -2,9 +2,10 @@
 
 import torch
 
-from pipeline.config.shape import PAD, PriorShape
+from pipeline.config.shape import PriorShape
 from pipeline.config.train_prior import TrainPriorParams
 from pipeline.core.world import World
+from pipeline.data.padding import PAD
 from pipeline.distributed.mesh import build_mesh
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.model import initial_weights

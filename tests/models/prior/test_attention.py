@@ -1,9 +1,26 @@
 import pytest
 import torch
 
-from pipeline.models.prior import attention
-from pipeline.models.prior.attention import attend, cpu_attention, gpu_attention, plain_attention
+from pipeline.models.prior import attention, blocked_attention
+from pipeline.models.prior.attention import SparseAttention, plain_attention
+from pipeline.models.prior.biases import dense_bias
+from pipeline.models.prior.flex_attention import FlexAttention
 from pipeline.models.prior.masks import Mask
+from tests.models.prior.random_masks import random_mask
+
+CPU = torch.device("cpu")
+
+
+def plain(q, k, v, mask, pads):
+    return plain_attention(q, k, v, dense_bias(mask, CPU), pads)
+
+
+def attend(q, k, v, mask, pads):
+    return SparseAttention(mask, pads, CPU)(q, k, v)
+
+
+def flex(q, k, v, mask, pads):
+    return FlexAttention(mask, pads, CPU)(q, k, v)
 
 
 def textbook(q, k, v, mask, pads):
@@ -23,17 +40,44 @@ def with_gradients(function, mask, masked, dtype=torch.float64):
     return [output, *torch.autograd.grad(output, inputs, upstream)]
 
 
+def check_every_path(mask, masked, monkeypatch):
+    monkeypatch.setattr(attention, "MIN_BLOCKED_POSITIONS", 1)
+    monkeypatch.setattr(
+        attention, "blocked_attention", blocked_attention.blocked_attention.__wrapped__
+    )
+    expected = with_gradients(textbook, mask, masked)
+    torch.testing.assert_close(with_gradients(plain, mask, masked), expected)
+    torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
+    monkeypatch.setattr(blocked_attention, "is_cpu", lambda device: False)
+    monkeypatch.setattr(blocked_attention, "GPU_BLOCK_QUERIES", 32)
+    torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
+
+
 @pytest.mark.parametrize("kind", ["row", "column", "convolutional", "dense"])
-@pytest.mark.parametrize("grid, kernel", [(2, 5), (5, 3), (16, 7)])
+@pytest.mark.parametrize("grid, kernel", [(2, 5), (5, 3), (16, 7), (17, 41)])
 @pytest.mark.parametrize("masked", [False, True])
 def test_every_path_equals_the_textbook_formula_with_gradients(
     kind, grid, kernel, masked, monkeypatch
 ):
-    monkeypatch.setattr(attention, "MIN_BLOCKED_POSITIONS", 1)
-    mask = Mask(kind, 5, grid, kernel)
-    expected = with_gradients(textbook, mask, masked)
-    for path in (plain_attention, cpu_attention, gpu_attention):
-        torch.testing.assert_close(with_gradients(path, mask, masked), expected)
+    check_every_path(Mask(kind, 5, grid, kernel), masked, monkeypatch)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_every_path_is_derived_rightly_from_any_mask(seed, monkeypatch):
+    name, grid = random_mask(seed, monkeypatch)
+    check_every_path(Mask(name, 5, grid), seed % 2, monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:flex_attention called without")
+@pytest.mark.parametrize(("kind", "masked"), [("column", True), ("convolutional", False)])
+def test_flex_attention_equals_the_textbook_formula(kind, masked, monkeypatch):
+    """Through PyTorch's reference for the kernel, whose backward pass it offers only on a GPU."""
+    monkeypatch.setattr("torch.nn.attention.flex_attention._validate_device", lambda *_: None)
+    found, expected = (
+        with_gradients(f, Mask(kind, 6, 16, 5), masked, torch.float32) for f in (flex, textbook)
+    )
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float16, 0.01), (torch.bfloat16, 0.08)])

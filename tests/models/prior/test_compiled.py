@@ -13,9 +13,10 @@ from torch._functorch.aot_autograd import make_boxed_func
 from pipeline.config.shape import PriorShape
 from pipeline.core.errors import TesseraError
 from pipeline.data.bpe import Bpe
-from pipeline.models.prior import compiled_attention
-from pipeline.models.prior.attention import plain_attention
+from pipeline.models.prior import parallelize
+from pipeline.models.prior.flex_attention import block_mask
 from pipeline.models.prior.masks import Mask
+from pipeline.models.prior.readers import caption_reader
 from pipeline.models.prior.sampler import Acceleration, Sampling, sample_codes
 from pipeline.sampling import candidates
 from pipeline.sampling.candidates import CandidateSampler, Prompt
@@ -23,8 +24,6 @@ from pipeline.training.prior_update import compiles
 from tests.models.prior.small import losses_of, random_batch, small_shape, updater_for
 from tests.models.prior.test_sampler import SMALL, TEXT, lively_prior, uniforms_for
 
-KINDS = ["row", "column", "convolutional", "dense"]
-PADS = torch.arange(6) >= torch.tensor([[0], [4]])
 CPU = torch.device("cpu")
 
 
@@ -52,39 +51,9 @@ def graphs(monkeypatch):
     return traced
 
 
-def with_gradients(attention, qkv):
-    leaves = [x.clone().requires_grad_() for x in qkv]
-    output = attention(*leaves)
-    return output, *torch.autograd.grad(output.square().sum(), leaves)
-
-
-@pytest.mark.parametrize("pads", [None, PADS], ids=["learned", "masked"])
-@pytest.mark.parametrize(("grid", "kernel"), [(4, 3), (16, 5), (17, 41)])
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_formulas_equal_plain_attention(kind, grid, kernel, pads):
-    torch.manual_seed(grid)
-    mask, qkv = Mask(kind, 6, grid, kernel), torch.randn(3, 2, 2, 6 + grid**2, 8)
-    found = with_gradients(compiled_attention.attention_to_compile(mask, pads, CPU), qkv)
-    expected = with_gradients(lambda *x: plain_attention(*x, mask, pads), qkv)
-    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
-
-
-@pytest.mark.filterwarnings("ignore:flex_attention called without")
-@pytest.mark.parametrize(("kind", "pads"), [("column", PADS), ("convolutional", None)])
-def test_flex_attention_equals_plain_attention(kind, pads, monkeypatch):
-    """Through PyTorch's reference for the kernel, whose backward pass it offers only on a GPU."""
-    monkeypatch.setattr("torch.nn.attention.flex_attention._validate_device", lambda *_: None)
-    monkeypatch.setattr(compiled_attention, "is_cuda", lambda device: True)
-    torch.manual_seed(0)
-    mask, qkv = Mask(kind, 6, 16, 5), torch.randn(3, 2, 2, 6 + 16**2, 8)
-    found = with_gradients(compiled_attention.attention_to_compile(mask, pads, CPU), qkv)
-    expected = with_gradients(lambda *x: plain_attention(*x, mask, pads), qkv)
-    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
-
-
 @pytest.mark.parametrize(("kind", "most"), [("row", 34), ("column", 27), ("convolutional", 40)])
 def test_flex_attention_skips_most_blocks_at_the_papers_size(kind, most):
-    blocks = compiled_attention.block_mask(Mask(kind, 256, 32, 11), CPU).to_dense()
+    blocks = block_mask(Mask(kind, 256, 32, 11), CPU).to_dense()
     assert blocks.numel() == 100 and 27 <= blocks.sum() <= most
 
 
@@ -94,14 +63,14 @@ def gradients(updater, batch):
     return losses, *torch.autograd.grad(losses.sum(), list(prior.parameters()))
 
 
+@pytest.mark.slow
 def test_each_kind_of_resblock_is_one_graph_whatever_its_gradient_scale(graphs):
     shape = small_shape(layers=4, token_shift=True, pads="masked")
     settings = {"precision": "float16", "activation_checkpointing": True}
     plain, compiled = (updater_for(shape, compile=on, **settings) for on in (False, True))
     for step in range(2):
         for updater in (plain, compiled):
-            for number, block in enumerate(updater.model.prior.resblocks):
-                block.gradient_scale = 2.0 ** (number + step)
+            updater.set_scales([2.0 ** (number + step) for number in range(2 * shape.layers)])
         batch = random_batch(shape, 4, step)
         found, expected = gradients(compiled, batch), gradients(plain, batch)
         torch.testing.assert_close(found, expected, atol=2e-3, rtol=2e-2)
@@ -109,9 +78,10 @@ def test_each_kind_of_resblock_is_one_graph_whatever_its_gradient_scale(graphs):
     assert sum("softmax" in graph.code for graph in graphs) == len(graphs) - 1 >= 1
 
 
+@pytest.mark.slow
 def test_a_resblock_with_flex_attention_is_one_graph(graphs, monkeypatch):
     monkeypatch.setattr("torch.nn.attention.flex_attention._validate_device", lambda *_: None)
-    monkeypatch.setattr(compiled_attention, "is_cuda", lambda device: True)
+    monkeypatch.setattr(parallelize, "is_cuda", lambda device: True)
     shape = small_shape(layers=1, pads="masked")
     settings = {"activation_checkpointing": True}
     plain, compiled = (updater_for(shape, compile=on, **settings) for on in (False, True))
@@ -120,6 +90,7 @@ def test_a_resblock_with_flex_attention_is_one_graph(graphs, monkeypatch):
     assert len(graphs) == 1 and "flex_attention" in graphs[0].code
 
 
+@pytest.mark.slow
 def test_generated_training_code_has_the_plain_gradients_and_resumes_bit_for_bit():
     shape = small_shape(layers=1, grid=16, kernel=3)
     plain, unbroken, resumed = (updater_for(shape, compile=on) for on in (False, True, True))
@@ -141,6 +112,7 @@ def drawn(shape, acceleration, sampling):
     return sample_codes(prior, TEXT, uniforms, sampling, acceleration=acceleration)
 
 
+@pytest.mark.slow
 def test_every_position_of_every_batch_is_decoded_by_one_graph(graphs):
     shape = replace(SMALL, grid=6, kernel=3, token_shift=True, pads="masked", width=32)
     acceleration, sampling = Acceleration(True, required=True), Sampling(guidance=2)
@@ -149,6 +121,7 @@ def test_every_position_of_every_batch_is_decoded_by_one_graph(graphs):
     assert len(graphs) == 1
 
 
+@pytest.mark.slow
 def test_generated_decoding_code_draws_the_plain_codes():
     shape, sampling = replace(SMALL, grid=6, kernel=3, layers=1), Sampling()
     compiled = drawn(shape, Acceleration(True, required=True), sampling)
@@ -159,6 +132,7 @@ def no_compiler(graph, inputs):
     raise FileNotFoundError("g++")
 
 
+@pytest.mark.slow
 def test_a_compiler_that_fails_is_a_warning_unless_it_was_required(monkeypatch, capsys):
     compile_with(monkeypatch, no_compiler)
     monkeypatch.setattr("pipeline.training.prior_update.COMPILED_FROM", 0)
@@ -170,15 +144,19 @@ def test_a_compiler_that_fails_is_a_warning_unless_it_was_required(monkeypatch, 
         losses_of(updater_for(shape, compile=True), 1)
 
 
-def test_sampling_compiles_only_a_long_job_and_goes_on_if_that_fails(monkeypatch, capsys):
+@pytest.mark.slow
+def test_sampling_compiles_only_a_long_job_on_cuda_and_goes_on_if_that_fails(monkeypatch, capsys):
     compile_with(monkeypatch, no_compiler)
     prior = lively_prior(replace(SMALL, text_vocabulary=256))
+    reader = caption_reader("bpe", Bpe([]), SMALL.text_length)
 
     def codes(images):
-        sampler = CandidateSampler(prior, Bpe([]), Sampling(), 0, 2, torch.float32, "auto", images)
+        sampler = CandidateSampler(prior, reader, Sampling(), 0, 2, torch.float32, "auto", images)
         return sampler.draw([Prompt("a")], 4)
 
-    expected = codes(4)
+    expected = codes(candidates.COMPILED_FROM_STEPS)
+    monkeypatch.setattr(candidates, "is_cuda", lambda device: True)
+    assert torch.equal(codes(4), expected)
     assert not capsys.readouterr().err
     assert torch.equal(codes(candidates.COMPILED_FROM_STEPS), expected)
     assert capsys.readouterr().err.count("`sample.compile: false` skips") == 1

@@ -2,10 +2,11 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pipeline.config.shape import PAD
+from pipeline.data.padding import PAD
 from pipeline.models.prior.batch import make_batch
 from pipeline.models.prior.masks import Mask
 from pipeline.models.prior.model import Unembedding, new_prior
+from pipeline.models.prior.parallelize import recompute_activations, scale_gradients
 from pipeline.numerics import cross_entropy
 from pipeline.runner.doctor.small_prior import lively_prior
 from tests.models.prior.small import random_tokens, small_shape
@@ -127,9 +128,10 @@ def test_recomputing_runs_each_branch_again_with_the_same_dropout():
     runs, results = [], []
     for block in prior.resblocks:
         block.norm.register_forward_hook(lambda norm, *_: runs.append(norm))
+        block.dropout = 0.3
     for recompute in (False, True):
-        for block in prior.resblocks:
-            block.recompute, block.dropout = recompute, 0.3
+        if recompute:
+            recompute_activations(prior)
         runs.clear()
         torch.manual_seed(0)
         results.append(gradients(prior, prior(batch).sum()))
@@ -141,8 +143,8 @@ def test_a_resblocks_scale_reaches_its_own_gradients_alone():
     shape = small_shape()
     prior, batch = new_prior(shape, 0), make_batch(*random_tokens(shape, 3))
     plain = gradients(prior, prior(batch).sum())
-    for index, block in enumerate(prior.resblocks):
-        block.recompute, block.gradient_scale = True, 2.0**index
+    scale_gradients(prior, torch.device("cpu"))([2.0**index for index in range(2 * shape.layers)])
+    recompute_activations(prior)
     scaled = gradients(prior, prior(batch).sum())
     for (name, _), found, expected in zip(prior.named_parameters(), scaled, plain, strict=True):
         scale = 2.0 ** int(name.split(".")[1]) if name.startswith("blocks") else 1

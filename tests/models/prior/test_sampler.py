@@ -5,11 +5,13 @@ import pytest
 import torch
 
 from benchmarks.sampling_speed import cache_bytes
-from pipeline.config.shape import PAD, PriorShape
+from pipeline.config.shape import PriorShape
+from pipeline.data.padding import PAD
 from pipeline.models.prior import inference, sampler
 from pipeline.models.prior.model import new_prior
 from pipeline.models.prior.sampler import Sampling, draw, sample_codes
 from pipeline.numerics import matmul
+from tests.models.prior.random_masks import random_mask
 
 SMALL = PriorShape(text_vocabulary=20, text_length=5, codes=24, grid=4, width=16, layers=3, heads=2)
 SHAPES = {
@@ -79,6 +81,16 @@ def test_cached_sampling_equals_uncached(shape, primed, guidance, seen_logits):
     assert ((lower - 1e-4 <= given) & (given <= upper + 1e-4)).all()
     if primed:
         assert (codes[:, :, :primed] == primer[:, None]).all()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_cache_is_derived_rightly_from_any_mask(seed, seen_logits, monkeypatch):
+    name, grid = random_mask(seed, monkeypatch)
+    shape = replace(SMALL, attention=name, grid=grid, layers=1, pads="masked")
+    prior = lively_prior(shape)
+    codes = sample_codes(prior, TEXT, uniforms_for(shape), Sampling())
+    expected = uncached_logits(prior, TEXT, codes)
+    torch.testing.assert_close(torch.stack(seen_logits, 2), expected, atol=2e-4, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,7 @@
+"""Every earlier position."""
+
+import numpy as np
+
+
+def sees(query: np.ndarray, key: np.ndarray, grid: int, kernel: int) -> np.ndarray:
+    return key <= query
