@@ -19,8 +19,8 @@ from pipeline.models.dvae.kmeans import kmeans
 from pipeline.models.dvae.logit_laplace import mean_pixels
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.objective import Likelihood, kl_per_value
-from pipeline.models.dvae.relaxation import gumbel_noise, relaxed_sample
-from pipeline.models.dvae.straight_through import quantise
+from pipeline.models.dvae.quantisers.gumbel import gumbel_noise, relaxed_sample
+from pipeline.models.dvae.quantisers.vq import quantise
 from pipeline.numerics.precision import resolve_precision
 from pipeline.training.batches import Order
 from pipeline.training.data_parallel import DataParallelTrainer

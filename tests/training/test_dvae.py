@@ -12,7 +12,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.world import World
 from pipeline.models.dvae.objective import Likelihood
 from pipeline.models.dvae.perceptual import perceptual_loss
-from pipeline.models.dvae.relaxation import gumbel_noise
+from pipeline.models.dvae.quantisers.gumbel import gumbel_noise
 from pipeline.training.dvae import DvaeTrainer
 from pipeline.training.dvae_realism import COLLAPSE_WINDOW, CollapseWatch
 from pipeline.training.dvae_start import initial_dvae

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from pipeline.models.dvae.logit_laplace import LOG_DENSITIES, map_pixels
-from pipeline.models.dvae.relaxation import kl_to_uniform
+from pipeline.models.dvae.quantisers.gumbel import kl_to_uniform
 
 
 @dataclass(frozen=True)

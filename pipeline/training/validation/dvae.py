@@ -16,7 +16,7 @@ from pipeline.features.extractors import Extractor, load_extractor
 from pipeline.features.frechet import fit, frechet_distance
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.objective import Likelihood, kl_per_value
-from pipeline.models.dvae.relaxation import gumbel_noise, relaxed_sample
+from pipeline.models.dvae.quantisers.gumbel import gumbel_noise, relaxed_sample
 from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.numerics.precision import resolve_precision
 from pipeline.training.dvae import temperature

@@ -11,7 +11,7 @@ from torch.distributions import (
 )
 
 from pipeline.models.dvae.objective import Likelihood, kl_per_value
-from pipeline.models.dvae.relaxation import gumbel_noise, kl_to_uniform, relaxed_sample
+from pipeline.models.dvae.quantisers.gumbel import gumbel_noise, kl_to_uniform, relaxed_sample
 from tests.models.dvae.small import noise_images
 
 
