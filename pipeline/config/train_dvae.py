@@ -1,8 +1,9 @@
 """The `train_dvae` section (section 2.1 and appendix A)."""
 
-from typing import Annotated, Literal
+from functools import partial
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from pipeline.config.base import (
     Count,
@@ -14,8 +15,10 @@ from pipeline.config.base import (
     Section,
     Training,
 )
+from pipeline.core.plugins import check_plugin
 
 RESNET = "timm/resnet18.a1_in1k"
+Quantiser = Annotated[str, AfterValidator(partial(check_plugin, "pipeline.models.dvae.quantisers"))]
 Groups = list[tuple[Count, Natural]]
 Zoom = Annotated[float, Field(ge=1, le=1.5)]  # images are stored at up to 1.5 times their size
 
@@ -64,6 +67,9 @@ class TrainDvaeParams(Training):
     frechet: FrechetFeatures | None = None  # reconstructions' FID, as in `evaluate`; null is off
 
     codes: Annotated[int, Field(ge=2, le=65536)] = 8192  # the size of the image vocabulary, K
+    # gumbel, cosine, vq, fsq or a file of your own; null goes by cosine_codebook
+    quantiser: Quantiser | None = None
+    quantiser_options: dict[str, Any] = {}  # that quantiser's own keys, such as fsq's `levels`
     width: Annotated[int, Field(ge=4, multiple_of=4)] = 256  # of the first group; later ones double
     groups: Count = 4  # the grid's side is data.image_size / patch_size / 2^(groups - 1)
     blocks_per_group: Count = 2  # resblocks
@@ -127,10 +133,10 @@ class TrainDvaeParams(Training):
         return pooling
 
     @property
-    def autoencoder_steps(self) -> int:
-        """Given weights already have a codebook, which a second k-means would throw away."""
-        codebook = self.cosine_codebook
-        return codebook.autoencoder_steps if codebook and self.start_from is None else 0
+    def chosen_quantiser(self) -> str:
+        if self.cosine_codebook is None:
+            return self.quantiser or "gumbel"
+        return self.quantiser or ("vq" if self.cosine_codebook.straight_through else "cosine")
 
     @property
     def downsampling(self) -> int:

@@ -1,7 +1,7 @@
 """What one image costs in each network but the prior, traced on the meta device where possible."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -73,13 +73,16 @@ def image_tokenizer(params: "Params") -> Tokenizer:
     size = params.data.image_size
     if params.train_dvae.pretrained is not None:
         return _pretrained_tokenizer(params.train_dvae.pretrained, size)
+    shape = dvae_shape(params.train_dvae, size)
+    if shape.latent_size:  # a stand-in: a researcher's quantiser need not run on the meta device
+        shape = replace(shape, quantiser="cosine", quantiser_options={})
     with torch.device("meta"):
-        dvae = DiscreteVAE(dvae_shape(params.train_dvae, size))
-    codes, grid = dvae.shape.codes, dvae.shape.grid
+        dvae = DiscreteVAE(shape)
+    codes, grid = shape.codes, shape.grid
     image = torch.empty(1, 3, size, size, dtype=torch.uint8, device="meta")
     mixture = torch.empty(1, grid, grid, codes, device="meta", requires_grad=True)
     encoder = trace(dvae.encoder, lambda: dvae.logits(image).softmax(-1))
-    decoder = trace(dvae.decoder, lambda: dvae.statistics_of_weights(mixture, torch.float32))
+    decoder = trace(dvae.decoder, lambda: dvae.statistics(dvae.quantiser.mix(mixture)))
     return Tokenizer(codes, grid, encoder, decoder)
 
 

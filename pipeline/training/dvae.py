@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
-import torch.nn.functional as F
 
 from pipeline.config.train_dvae import TrainDvaeParams
 from pipeline.core.errors import warn
@@ -15,20 +14,17 @@ from pipeline.core.world import World
 from pipeline.data.augment import centre_crop, dvae_view
 from pipeline.data.crops import centre_crops
 from pipeline.data.shards import Split
-from pipeline.models.dvae.kmeans import kmeans
 from pipeline.models.dvae.logit_laplace import mean_pixels
 from pipeline.models.dvae.model import DiscreteVAE
-from pipeline.models.dvae.objective import Likelihood, kl_per_value
-from pipeline.models.dvae.quantisers.gumbel import gumbel_noise, relaxed_sample
-from pipeline.models.dvae.quantisers.vq import quantise
+from pipeline.models.dvae.objective import Likelihood
+from pipeline.models.dvae.quantisers import Schedule
+from pipeline.models.dvae.quantisers.cosine import Cosine
+from pipeline.models.dvae.store import stored_name
 from pipeline.numerics.precision import resolve_precision
 from pipeline.training.batches import Order
 from pipeline.training.data_parallel import DataParallelTrainer
 from pipeline.training.dvae_realism import RealismLosses
 from pipeline.training.schedules import anneal
-
-KMEANS_POINTS_PER_CODE = 128
-ROUGH_POINTS_PER_CODE = 16  # enough where the commitment loss goes on with what k-means began
 
 
 @dataclass(frozen=True)
@@ -48,6 +44,12 @@ class ImageBatches:
                 else centre_crop(image, self.size)
             )
         return to_tensor(views)
+
+
+def autoencoder_steps(dvae: DiscreteVAE, params: TrainDvaeParams) -> int:
+    """Given weights already have a codebook, which a second k-means would throw away."""
+    is_random = isinstance(dvae.quantiser, Cosine) and params.start_from is None
+    return params.cosine_codebook.autoencoder_steps if params.cosine_codebook and is_random else 0
 
 
 def temperature(params: TrainDvaeParams, step: int) -> float:
@@ -78,6 +80,7 @@ class DvaeTrainer(DataParallelTrainer):
         inside = ".convs." if params.light_networks else ""
         self.use_muon(params.muon_rate_factor, lambda name, w: w.ndim == 4 and inside in name)
         self.dvae, self.params, self.seed = dvae, params, seed
+        self.autoencoder_steps = autoencoder_steps(dvae, params)
         self.likelihood = Likelihood(params.likelihood, params.min_log_scale)
         self.images, size = Split(data, "train"), dvae.shape.image_size
         order = Order(len(self.images), params.batch_size, derive_seed(seed, "dvae"), world)
@@ -90,76 +93,55 @@ class DvaeTrainer(DataParallelTrainer):
             else None
         )
         if world.is_main:
-            _warn_of_unreached_steps(params)
+            _warn_of_unreached_steps(params, self.autoencoder_steps)
 
     def learning_rate(self, step: int) -> float:
         p = self.params
         return anneal(step, p.learning_rate_start, p.learning_rate_end, p.learning_rate_steps)
 
+    def schedule(self, step: int) -> Schedule:
+        p, codebook = self.params, self.params.cosine_codebook
+        noise = codebook.autoencoder_noise if codebook and step < self.autoencoder_steps else None
+        kl_weight = anneal(step, 0, p.kl_weight, p.kl_weight_steps)
+        return Schedule(step, temperature(p, step), kl_weight, noise)
+
     def loss(self, batch: torch.Tensor, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
         images = batch.to(self.world.device, non_blocking=True)
-        statistics, penalty, figures = self._through_bottleneck(images, step)
+        statistics, quantised = self.dvae(images, self.schedule(step), self.dtype)
         reconstruction = -self.likelihood.log_density(images, statistics).mean()
-        loss, figures = reconstruction + penalty, {"reconstruction": reconstruction, **figures}
+        loss = reconstruction + quantised.loss
+        figures = {"reconstruction": reconstruction, **quantised.figures}
         if self.realism:
             aids, more = self.realism.loss(images / 255, mean_pixels(statistics), step)
             return loss + aids, figures | more
         return loss, figures
 
-    def _through_bottleneck(
-        self, images: torch.Tensor, step: int
-    ) -> tuple[torch.Tensor, torch.Tensor, dict[str, Any]]:
-        """The decoder's output, the bottleneck's own term of the loss, and figures to log."""
-        dvae, dtype, params = self.dvae, self.dtype, self.params
-        kl = commitment = torch.zeros((), device=images.device)
-        codebook = params.cosine_codebook
-        straight_through = codebook and codebook.straight_through
-        if codebook and step < params.autoencoder_steps:
-            latents = dvae.latents(images, dtype)
-            noisy = latents + codebook.autoencoder_noise * torch.randn_like(latents)
-            statistics = dvae.statistics_of_latents(noisy, dtype)
-        elif straight_through:
-            vectors, commitment = quantise(dvae.latents(images, dtype), dvae.code_vectors())
-            statistics = dvae.statistics_of_latents(vectors, dtype)
-        else:
-            logits = dvae.logits(images, dtype)
-            weights = relaxed_sample(logits, gumbel_noise(logits), temperature(params, step))
-            statistics = dvae.statistics_of_weights(weights, dtype)
-            kl = kl_per_value(logits, images).mean()
-        if straight_through:
-            return statistics, commitment, {"commitment": commitment}
-        kl_weight = anneal(step, 0, params.kl_weight, params.kl_weight_steps)
-        figures = {"kl": kl, "kl_weight": kl_weight, "temperature": temperature(params, step)}
-        return statistics, kl_weight * kl, figures
-
     def update(self, batch: torch.Tensor, step: int) -> dict[str, float]:
         metrics = super().update(batch, step)
         if self.realism:
             metrics |= self.realism.update_discriminator()
-        if step + 1 == self.params.autoencoder_steps:
-            self._seed_codebook()
+        if step + 1 == self.autoencoder_steps:
+            self._seed_codebook(cast(Cosine, self.dvae.quantiser))
         return metrics
 
     @torch.no_grad()
-    def _seed_codebook(self) -> None:
-        codebook, shape = self.dvae.codebook, self.dvae.shape
-        assert codebook is not None
-        rough = self.params.cosine_codebook and self.params.cosine_codebook.straight_through
-        per_code = ROUGH_POINTS_PER_CODE if rough else KMEANS_POINTS_PER_CODE
-        count = -(-shape.codes * per_code // shape.grid**2)
-        per_batch = self.params.batch_size // self.world.size
-        crops = centre_crops(self.images, shape.image_size, count, per_batch, self.world)
-        latents = [self.dvae.latents(batch, self.dtype) for batch in crops]
-        own = [batch.flatten(0, 2).cpu() for batch in latents]
-        points = torch.cat([batch for part in self.world.gather(own) for batch in part])
-        centres = kmeans(points, shape.codes, self.seed) if self.world.is_main else None
-        codebook.copy_(F.normalize(torch.as_tensor(self.world.gather(centres)[0]), dim=-1))
+    def _seed_codebook(self, quantiser: Cosine) -> None:
+        shape, world = self.dvae.shape, self.world
+        count = -(-shape.codes * quantiser.kmeans_points_per_code // shape.grid**2)
+        per_batch = self.params.batch_size // world.size
+        crops = centre_crops(self.images, shape.image_size, count, per_batch, world)
+        own = [self.dvae.latents(batch, self.dtype).flatten(0, 2).cpu() for batch in crops]
+        points = torch.cat([batch for part in world.gather(own) for batch in part])
+        centres = quantiser.kmeans_codebook(points, self.seed) if world.is_main else None
+        quantiser.codebook.copy_(torch.as_tensor(world.gather(centres)[0]))
         self.average.count = 0
 
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         tensors, scalars = super().state()
         more_tensors, more_scalars = self.realism.state() if self.realism else ({}, {})
-        return tensors | more_tensors, scalars | more_scalars
+        # A quantiser may keep running statistics, which the optimiser knows nothing of.
+        tensors |= self.dvae.quantiser.state_dict(prefix="weight.quantiser.") | more_tensors
+        return {stored_name(name): t for name, t in tensors.items()}, scalars | more_scalars
 
     def restore(self, tensors: dict[str, torch.Tensor], scalars: dict[str, Any]) -> None:
         super().restore(tensors, scalars)
@@ -167,8 +149,8 @@ class DvaeTrainer(DataParallelTrainer):
             self.realism.restore(scalars)
 
 
-def _warn_of_unreached_steps(params: TrainDvaeParams) -> None:
-    if 0 < params.steps < params.autoencoder_steps:
+def _warn_of_unreached_steps(params: TrainDvaeParams, autoencoder_steps: int) -> None:
+    if 0 < params.steps < autoencoder_steps:
         warn(
             "train_dvae.steps ends before train_dvae.cosine_codebook.autoencoder_steps, "
             "so the codebook stays random. Raise the first or lower the second."

@@ -1,6 +1,6 @@
 """The dVAE that training starts from: random, an earlier one, or OpenAI's."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,26 @@ from pipeline.core.seeds import derive_seed
 from pipeline.core.weights import read_description
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.openai import load_openai_dvae
+from pipeline.models.dvae.quantisers import build_quantiser
 from pipeline.models.dvae.shape import DvaeShape
 from pipeline.models.dvae.store import load_dvae
+from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.training.starting_weights import check_same_shape, locate_model
 
 
 def dvae_shape(params: TrainDvaeParams, image_size: int) -> DvaeShape:
-    codebook = params.cosine_codebook
-    return DvaeShape(
-        image_size=image_size,
-        **params.model_dump(mode="json", include=set(DvaeShape.__dataclass_fields__)),
-        **(codebook.model_dump(include={"latent_size", "logit_scale"}) if codebook else {}),
-    )
+    """It builds the quantiser, which so refuses params that do not suit it."""
+    keys = params.model_dump(mode="json", include=set(DvaeShape.__dataclass_fields__))
+    if params.cosine_codebook:
+        keys |= params.cosine_codebook.model_dump(include={"latent_size", "logit_scale"})
+    shape = DvaeShape(image_size, **keys | {"quantiser": params.chosen_quantiser})
+    vectors = build_quantiser(shape).code_vectors()
+    if vectors is not None and len(vectors) != shape.codes:
+        raise TesseraError(
+            f"train_dvae.codes is {shape.codes}, but the quantiser {shape.quantiser} has "
+            f"{len(vectors)} codes. Change it, or train_dvae.quantiser_options, until they agree."
+        )
+    return replace(shape, latent_size=None if vectors is None else vectors.shape[1])
 
 
 def _shape_params(shape: DvaeShape) -> dict[str, Any]:
@@ -32,6 +40,8 @@ def _shape_params(shape: DvaeShape) -> dict[str, Any]:
     keys = asdict(shape)
     codebook = {key: keys.pop(key) for key in ("latent_size", "logit_scale")}
     keys |= {"cosine_codebook": codebook if shape.latent_size else None}
+    if shape.quantiser in ("cosine", "vq"):  # either goes on from the other's weights
+        keys["quantiser"] = "cosine or vq"
     keys["data.image_size"] = keys.pop("image_size")
     return {key: "null" if value is None else value for key, value in keys.items()}
 
@@ -39,21 +49,23 @@ def _shape_params(shape: DvaeShape) -> dict[str, Any]:
 def initial_dvae(params: TrainDvaeParams, image_size: int, seed: int) -> tuple[DiscreteVAE, Any]:
     """The model to start from, and a fingerprint of where it came from."""
     shape = dvae_shape(params, image_size)
+    torch.manual_seed(derive_seed(seed, "dvae"))
+    dvae = DiscreteVAE(shape)
     if params.start_from is None:
-        torch.manual_seed(derive_seed(seed, "dvae"))
-        return DiscreteVAE(shape), None
+        return dvae, None
     released = [Path(params.start_from).expanduser() / f"{n}.pkl" for n in ("encoder", "decoder")]
     if any(path.exists() for path in released):
-        dvae = load_openai_dvae(released[0], released[1], image_size)
+        found: ImageTokenizer = load_openai_dvae(released[0], released[1], image_size)
         origin = [file_digest(path) for path in released]
     else:
         folder = locate_model(params.start_from, "dvae")
         found = load_dvae(folder)
-        if not isinstance(found, DiscreteVAE):
-            raise TesseraError(
-                f"train_dvae.start_from: {folder} holds a pretrained VQGAN, which is not trained "
-                "further. Give it as train_dvae.pretrained instead."
-            )
-        dvae, origin = found, read_description(folder, "dvae")["fingerprint"]
-    check_same_shape("dvae", _shape_params(dvae.shape), _shape_params(shape))
-    return dvae.train().requires_grad_(True), origin
+        origin = read_description(folder, "dvae")["fingerprint"]
+    if not isinstance(found, DiscreteVAE):
+        raise TesseraError(
+            f"train_dvae.start_from: {folder} holds a pretrained VQGAN, which is not trained "
+            "further. Give it as train_dvae.pretrained instead."
+        )
+    check_same_shape("dvae", _shape_params(found.shape), _shape_params(shape))
+    dvae.load_state_dict(found.state_dict())
+    return dvae, origin

@@ -104,7 +104,9 @@ def test_training_goes_on_from_given_weights_and_keeps_their_codebook(smoke, rea
     root = ready_for("train_dvae", {"train_dvae": start})
     shutil.copytree(smoke("train_dvae") / MODEL, root / "earlier")
     run_stage(root, "train_dvae")
-    moved = load_dvae(root / MODEL).codebook - load_dvae(root / "earlier").codebook
+    moved = (
+        load_dvae(root / MODEL).quantiser.codebook - load_dvae(root / "earlier").quantiser.codebook
+    )
     assert 0 < moved.abs().max() < 0.05
 
 

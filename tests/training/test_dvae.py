@@ -6,6 +6,7 @@ import math
 import pytest
 import timm
 import torch
+import torch.nn.functional as F
 from torchvision.transforms import Normalize
 
 from pipeline.core.errors import TesseraError
@@ -84,7 +85,7 @@ def test_updates_and_their_average_equal_a_textbook_pytorch_loop(task_with):
         torch.manual_seed(step)
         logits = plain.logits(images)
         relaxed = ((logits + gumbel_noise(logits)) / found["temperature"]).softmax(-1)
-        statistics = plain.statistics_of_weights(relaxed, torch.float32)
+        statistics = plain.statistics(relaxed, torch.float32)
         kl = (logits.softmax(-1) * (logits.log_softmax(-1) + math.log(32))).sum() / images.numel()
         loss = found["kl_weight"] * kl - Likelihood().log_density(images, statistics).mean()
         assert found["loss"] == pytest.approx(loss.item(), abs=1e-4)
@@ -155,12 +156,12 @@ def test_float16_skips_an_overflow_and_then_has_float32s_gradient(task_with):
 
 def test_kmeans_sets_the_codebook_when_the_autoencoder_steps_end(task_with):
     task = task_with(cosine_codebook={"autoencoder_steps": 2})
-    batch, random_codebook = task.batches(0), task.dvae.codebook.clone()
+    batch, random_codebook = task.batches(0), task.dvae.quantiser.codebook.clone()
     assert update(task, 0)["kl"] == 0
-    assert torch.equal(task.dvae.codebook, random_codebook)
+    assert torch.equal(task.dvae.quantiser.codebook, random_codebook)
     update(task, 1)
-    latents = task.dvae.latents(batch)
-    assert (latents @ task.dvae.codebook.T).amax(-1).mean() > 0.99
+    latents = F.normalize(task.dvae.latents(batch), dim=-1)
+    assert (latents @ task.dvae.quantiser.codebook.T).amax(-1).mean() > 0.99
     assert (latents @ random_codebook.T).amax(-1).mean() < 0.99
     assert update(task, 2)["kl"] > 0
 

@@ -22,7 +22,7 @@ def quality(dvae, images, temperature):
 
 
 def test_psnr_and_usage_are_those_of_argmax_codes_at_any_temperature():
-    dvae, images = small_dvae(latent_size=4), noise_images(7)
+    dvae, images = small_dvae(quantiser="cosine", latent_size=4), noise_images(7)
     codes = dvae.encode(images)
     error = np.mean((dvae.decode(codes).numpy().astype(float) - images.numpy()) ** 2)
     _, counts = np.unique(codes, return_counts=True)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from pipeline.core.seeds import generator
+from pipeline.models.dvae.tokenizer import likeliest
 
 TOLERANCE = 1e-4
 
@@ -11,8 +12,7 @@ TOLERANCE = 1e-4
 def nearest_centres(points: torch.Tensor, centres: torch.Tensor) -> torch.Tensor:
     half_norms = centres.square().sum(1) / 2
     scores = (torch.addmm(-half_norms, chunk, centres.T) for chunk in points.split(1024))
-    # NumPy's argmax is several times faster than torch's on a processor.
-    return torch.from_numpy(np.concatenate([chunk.numpy().argmax(1) for chunk in scores]))
+    return torch.cat([likeliest(chunk) for chunk in scores])
 
 
 def kmeans(points: torch.Tensor, count: int, seed: int, iterations: int = 20) -> torch.Tensor:

@@ -2,11 +2,11 @@
 
 import torch
 import torch.nn.functional as F
-from torch import nn
 
 from pipeline.models.dvae.light import LightDecoder, LightEncoder
 from pipeline.models.dvae.logit_laplace import map_pixels, unmap_pixels
 from pipeline.models.dvae.networks import DvaeDecoder, DvaeEncoder
+from pipeline.models.dvae.quantisers import Quantised, Schedule, build_quantiser
 from pipeline.models.dvae.shape import DvaeShape
 from pipeline.models.dvae.tokenizer import ImageTokenizer
 
@@ -19,56 +19,45 @@ class DiscreteVAE(ImageTokenizer):
     def __init__(self, shape: DvaeShape) -> None:
         super().__init__()
         self.shape = shape
-        self.encoder = LightEncoder(shape) if shape.light_networks else DvaeEncoder(shape)
-        self.decoder = LightDecoder(shape) if shape.light_networks else DvaeDecoder(shape)
-        self.codebook = (
-            nn.Parameter(F.normalize(torch.randn(shape.codes, shape.latent_size), dim=-1))
-            if shape.latent_size
-            else None
-        )
+        encoder = LightEncoder(shape) if shape.light_networks else DvaeEncoder(shape)
+        decoder = LightDecoder(shape) if shape.light_networks else DvaeDecoder(shape)
+        # Drawn last and listed first: a seed's run depends on both orders.
+        self.quantiser, self.encoder, self.decoder = build_quantiser(shape), encoder, decoder
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
+    def forward(
+        self, images: torch.Tensor, schedule: Schedule, dtype: torch.dtype = torch.float32
+    ) -> tuple[torch.Tensor, Quantised]:
+        """A pass of training. Only here is the quantiser in training mode."""
+        quantised = self.quantiser.train()(self.latents(images, dtype), schedule)
+        return self.statistics(quantised.vectors, dtype), quantised
+
     def latents(self, images: torch.Tensor, dtype: torch.dtype = torch.float32) -> torch.Tensor:
-        """The encoder's output: the logits, or unit vectors where there is a cosine codebook."""
         self._check_images(images)
-        mapped = map_pixels(images.to(self.device)).to(dtype)
-        output = self.encoder(mapped).permute(0, 2, 3, 1)
-        return output if self.codebook is None else F.normalize(output, dim=-1)
+        return self.encoder(map_pixels(images.to(self.device)).to(dtype)).permute(0, 2, 3, 1)
 
     def logits(self, images: torch.Tensor, dtype: torch.dtype = torch.float32) -> torch.Tensor:
-        latents = self.latents(images, dtype)
-        if self.codebook is None:
-            return latents
-        return latents @ (self.shape.logit_scale * F.normalize(self.codebook, dim=-1)).T
+        return self.quantiser.eval().logits(self.latents(images, dtype))
 
-    def statistics_of_latents(self, latents: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    def statistics(self, vectors: torch.Tensor, dtype: torch.dtype = torch.float32) -> torch.Tensor:
         """mu for each channel, then ln b for each if the decoder predicts it."""
-        return self.decoder(latents.permute(0, 3, 1, 2), dtype)
-
-    def statistics_of_weights(self, weights: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
-        """Decode a mixture of codes at each position."""
-        if self.codebook is not None:
-            weights = weights @ F.normalize(self.codebook, dim=-1)
-        return self.statistics_of_latents(weights, dtype)
+        return self.decoder(vectors.permute(0, 3, 1, 2), dtype)
 
     def statistics_of_codes(self, codes: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
-        if self.codebook is not None:
-            return self.statistics_of_latents(F.normalize(self.codebook, dim=-1)[codes], dtype)
+        if (vectors := self.quantiser.code_vectors()) is not None:
+            return self.statistics(vectors[codes], dtype)
         if self.shape.relaxation_kernel > 1:
-            return self.statistics_of_weights(F.one_hot(codes, self.shape.codes).float(), dtype)
+            return self.statistics(F.one_hot(codes, self.shape.codes).float(), dtype)
         # A 1x1 convolution of one-hot vectors is a table look-up.
-        stem = self.decoder.stem
-        looked_up = stem.weight.flatten(1).T[codes] + stem.bias
+        looked_up = self.code_vectors()[codes] + self.decoder.stem.bias
         return self.decoder.after_stem(looked_up.permute(0, 3, 1, 2), dtype)
 
     def code_vectors(self) -> torch.Tensor:
-        if self.codebook is not None:
-            return F.normalize(self.codebook, dim=-1)
-        return self.decoder.stem.weight.transpose(0, 1).flatten(1)
+        if (vectors := self.quantiser.code_vectors()) is None:
+            return self.decoder.stem.weight.transpose(0, 1).flatten(1)
+        # The prior reads only directions. A constant coordinate parts vectors that share one.
+        lengths = vectors.norm(dim=1)
+        return vectors if lengths.allclose(lengths[0]) else F.pad(vectors, (0, 1), value=1.0)
 
     def _decode(self, codes: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
-        return images_of(self.statistics_of_codes(codes, dtype))
-
-
-def images_of(statistics: torch.Tensor) -> torch.Tensor:
-    return unmap_pixels(statistics[:, :3].sigmoid())
+        return unmap_pixels(self.statistics_of_codes(codes, dtype)[:, :3].sigmoid())

@@ -1,11 +1,10 @@
-"""The ELB of the dVAE (section 2.1 and appendix A.2), in nats for each pixel value."""
+"""The first term of the dVAE's ELB (section 2.1 and appendix A.2), in nats for each pixel value."""
 
 from dataclasses import dataclass
 
 import torch
 
 from pipeline.models.dvae.logit_laplace import LOG_DENSITIES, map_pixels
-from pipeline.models.dvae.quantisers.gumbel import kl_to_uniform
 
 
 @dataclass(frozen=True)
@@ -23,8 +22,3 @@ class Likelihood:
             log_scale = self.min_log_scale + torch.nn.functional.softplus(log_scale)
         pixels = map_pixels(images.to(statistics.device))
         return LOG_DENSITIES[self.name](pixels, mu, log_scale).mean((1, 2, 3))
-
-
-def kl_per_value(logits: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
-    """Each image's KL summed over the grid, over its pixel values: 1/192 of the mean at 256 px."""
-    return kl_to_uniform(logits).sum((1, 2)) / images[0].numel()

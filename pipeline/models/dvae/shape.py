@@ -1,6 +1,7 @@
 """The dVAE's dimensions. The defaults are those of OpenAI's release."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,11 @@ class DvaeShape:
     # Aids for short training, which the paper does not have.
     patch_size: int = 1
     branch_gain: float | None = None
-    latent_size: int | None = None
+    latent_size: int | None = None  # of a code's vector, unless that is one-hot
     logit_scale: float = 60.0
     light_networks: dict[str, list[list[int]]] | None = None  # each half's [width, blocks] groups
+    quantiser: str = "gumbel"
+    quantiser_options: dict[str, Any] = field(default_factory=dict)
 
     @property
     def grid(self) -> int:

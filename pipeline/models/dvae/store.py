@@ -1,11 +1,12 @@
 """The dVAE on disk, or the pretrained VQGAN in its place."""
 
+import re
 from dataclasses import asdict
 from pathlib import Path
 
 import torch
 
-from pipeline.core.weights import load_tensors, read_description, save_model
+from pipeline.core.weights import read_description, read_tensors, save_model
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.dvae.shape import DvaeShape
 from pipeline.models.dvae.tokenizer import ImageTokenizer
@@ -14,11 +15,19 @@ from pipeline.models.vqgan.model import Provenance, Vqgan, VqganShape
 from pipeline.models.vqgan.taming import TamingNetwork
 
 
+def stored_name(name: str) -> str:
+    """A tensor's key in a saved model or a checkpoint."""
+    return re.sub(r"\bquantiser\.codebook$", "codebook", name)
+
+
 def save_dvae(folder: Path, dvae: DiscreteVAE) -> None:
     shape = asdict(dvae.shape)
     if shape["light_networks"] is None:  # the same weights keep the same description
         del shape["light_networks"]
-    save_model(folder, "dvae", dvae.state_dict().items(), {"shape": shape})
+    if shape["quantiser"] in ("gumbel", "cosine", "vq"):  # `vq` differs only in training
+        del shape["quantiser"], shape["quantiser_options"]
+    tensors = ((stored_name(name), tensor) for name, tensor in dvae.state_dict().items())
+    save_model(folder, "dvae", tensors, {"shape": shape})
 
 
 def save_vqgan(folder: Path, vqgan: Vqgan) -> None:
@@ -39,8 +48,10 @@ def load_dvae(folder: Path, device: torch.device | str = "cpu") -> ImageTokenize
         shape = VqganShape(**description["shape"])
         tokenizer = Vqgan(kind(description["network"]), provenance, shape)
     else:
-        tokenizer = DiscreteVAE(DvaeShape(**description["shape"]))
-    tokenizer.load_state_dict(load_tensors(folder, "dvae"))
+        implied = "cosine" if description["shape"].get("latent_size") else "gumbel"
+        tokenizer = DiscreteVAE(DvaeShape(**{"quantiser": implied} | description["shape"]))
+    names = {stored_name(name): name for name in tokenizer.state_dict()}
+    tokenizer.load_state_dict({names.get(key, key): t for key, t in read_tensors(folder, "dvae")})
     return tokenizer.to(device).eval().requires_grad_(False)
 
 

@@ -15,11 +15,11 @@ from pipeline.data.shards import Split
 from pipeline.features.extractors import Extractor, load_extractor
 from pipeline.features.frechet import fit, frechet_distance
 from pipeline.models.dvae.model import DiscreteVAE
-from pipeline.models.dvae.objective import Likelihood, kl_per_value
-from pipeline.models.dvae.quantisers.gumbel import gumbel_noise, relaxed_sample
+from pipeline.models.dvae.objective import Likelihood
+from pipeline.models.dvae.quantisers.gumbel import gumbel_noise, kl_per_value, relaxed_sample
 from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.numerics.precision import resolve_precision
-from pipeline.training.dvae import temperature
+from pipeline.training.dvae import autoencoder_steps, temperature
 from pipeline.training.selection import Criterion, highest, lowest
 
 COLLAPSED_PERPLEXITY = 4
@@ -79,9 +79,10 @@ def measure_elbs(
     for batch in batches:
         images = batch.to(dvae.device)
         logits = dvae.logits(images, dtype)
-        noise, kl = gumbel_noise(logits), kl_per_value(logits, images)
+        noise, kl = gumbel_noise(logits), kl_per_value(logits, dvae.shape.image_size)
         drawn = dvae.statistics_of_codes((logits + noise).argmax(-1), dtype)
-        relaxed = dvae.statistics_of_weights(relaxed_sample(logits, noise, temperature), dtype)
+        mixed = dvae.quantiser.mix(relaxed_sample(logits, noise, temperature))
+        relaxed = dvae.statistics(mixed, dtype)
         elbs = [likelihood.log_density(images, statistics) - kl for statistics in (drawn, relaxed)]
         sums += torch.stack([torch.ones_like(kl), *elbs]).sum(1).cpu()
     count, elb, relaxed_elb = world.sum(sums)
@@ -121,15 +122,9 @@ class TokenizerValidation:
         if isinstance(tokenizer, DiscreteVAE):
             torch.manual_seed(derive_seed(self.seed, "quality", world.rank))
             likelihood = Likelihood(params.likelihood, params.min_log_scale)
-            found |= measure_elbs(
-                tokenizer,
-                self._crops(images),
-                likelihood,
-                temperature(params, step),
-                self.dtype,
-                world,
-            )
-            if world.is_main and step > params.autoencoder_steps:
+            crops, tau = self._crops(images), temperature(params, step)
+            found |= measure_elbs(tokenizer, crops, likelihood, tau, self.dtype, world)
+            if world.is_main and step > autoencoder_steps(tokenizer, params):
                 positions = min(len(images), params.validation_images) * tokenizer.shape.grid**2
                 warn_of_collapse(found, tokenizer.shape.codes, positions)
         return {f"val_{name}" if split == "val" else name: value for name, value in found.items()}
@@ -170,7 +165,7 @@ def warn_of_collapse(quality: dict[str, float], codes: int, positions: int) -> N
         warn(
             f"the dVAE's codebook has collapsed: {used} of {codes} codes in use, perplexity "
             f"{quality['code_perplexity']:.1f}. Train for longer, raise train_dvae.kl_weight, "
-            "or set train_dvae.cosine_codebook."
+            "set train_dvae.cosine_codebook, or try another train_dvae.quantiser."
         )
 
 

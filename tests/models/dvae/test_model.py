@@ -14,7 +14,7 @@ from tests.projects import profile_params
 VARIANTS = [
     {},
     {"relaxation_kernel": 3, "pooling": "average"},
-    {"latent_size": 4, "patch_size": 2, "groups": 2, "branch_gain": 0.5},
+    {"quantiser": "cosine", "latent_size": 4, "patch_size": 2, "groups": 2, "branch_gain": 0.5},
     {"patch_size": 4, "groups": 1},
 ]
 
@@ -37,7 +37,7 @@ def test_looking_codes_up_equals_decoding_one_hot_vectors(changes):
     codes = torch.randint(32, (3, 4, 4))
     torch.testing.assert_close(
         dvae.statistics_of_codes(codes, torch.float32),
-        dvae.statistics_of_weights(F.one_hot(codes, 32).float(), torch.float32),
+        dvae.statistics(dvae.quantiser.mix(F.one_hot(codes, 32).float()), torch.float32),
     )
 
 

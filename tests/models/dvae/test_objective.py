@@ -10,15 +10,20 @@ from torch.distributions import (
     kl_divergence,
 )
 
-from pipeline.models.dvae.objective import Likelihood, kl_per_value
-from pipeline.models.dvae.quantisers.gumbel import gumbel_noise, kl_to_uniform, relaxed_sample
+from pipeline.models.dvae.objective import Likelihood
+from pipeline.models.dvae.quantisers.gumbel import (
+    gumbel_noise,
+    kl_per_value,
+    kl_to_uniform,
+    relaxed_sample,
+)
 from tests.models.dvae.small import noise_images
 
 
 @pytest.mark.parametrize("batch", [1, 2, 5])
 def test_the_kl_weight_is_beta_over_192_at_any_batch_size(batch):
     certain = torch.tensor([100.0, 0, 0, 0]).expand(batch, 32, 32, 4)
-    kl = kl_per_value(certain, torch.empty(batch, 3, 256, 256))
+    kl = kl_per_value(certain, 256)
     assert kl.tolist() == pytest.approx([math.log(4) / 192] * batch)
 
 
