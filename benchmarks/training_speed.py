@@ -1,6 +1,7 @@
 """The prior's training step against DALLE-pytorch, and its attention against the fused kernel."""
 
 import argparse
+import importlib
 import json
 import multiprocessing
 from collections.abc import Callable
@@ -105,6 +106,7 @@ def attention_seconds(shape: PriorShape, dtype: torch.dtype) -> list[float]:
 
 def _peak_bytes(make: Callable[[PriorShape, str], Work], shape: PriorShape) -> int:
     """In a new process: the model, its optimiser and two steps, above what imports took."""
+    importlib.import_module("torch._dynamo")  # which PyTorch loads late, for either side
     make(replace(shape, width=128, heads=2, layers=1, grid=2, text_length=WORDS), "float32")()
     before = psutil.Process().memory_info().rss
     step = make(shape, "float32")

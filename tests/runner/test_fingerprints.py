@@ -50,6 +50,12 @@ def test_every_value_counts(new):
     assert digest(SOURCE.replace("=2", f"={new}")) not in others
 
 
+def test_a_file_that_a_param_can_name_counts_for_the_stages_that_can_load_it():
+    mask = "pipeline/models/prior/masks/row.py"
+    assert mask in training_code(REPO, "train_prior") and mask in stage_code(REPO, "sample")
+    assert mask not in stage_code(REPO, "train_dvae", ["train_dvae"])
+
+
 def test_the_digest_is_the_same_under_every_python():
     """A stored figure: if it moves, every user's stages rerun."""
     assert digest(SOURCE + "class A(B): y: int = f'{x!r:>3}'") == "18589d4ce0f697a3"

@@ -6,17 +6,21 @@ the mask itself, so that no path can disagree with another about what is allowed
 
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import repeat
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from pipeline.core.devices import is_cpu
 from pipeline.models.prior.biases import as_bias
 from pipeline.models.prior.masks import Mask, in_attention_order
 
 GPU_BLOCK_QUERIES = 128  # the fused kernel needs the text keys copied for each block
+CHUNK_SCORES = 1 << 21
 
 
 def transposed(image: Tensor, grid: int) -> Tensor:
@@ -28,7 +32,7 @@ def transposed(image: Tensor, grid: int) -> Tensor:
 def blocked_attention(mask: Mask, device: torch.device) -> Callable[..., Tensor]:
     allowed = in_attention_order(mask)
     if is_cpu(device):
-        return partial(_by_rows, as_bias(torch.from_numpy(_near_rows(allowed, mask.grid))))
+        return partial(_in_chunks, as_bias(torch.from_numpy(_near_rows(allowed, mask.grid))))
     windows, inside = (torch.from_numpy(x).to(device) for x in _windows(allowed, mask.grid))
     return partial(_fused_blocks, windows, as_bias(inside))
 
@@ -39,6 +43,16 @@ def _near_rows(allowed: np.ndarray, grid: int) -> np.ndarray:
     depth = int((queries // grid - keys // grid).max()) + 1
     padded = np.pad(allowed, ((0, 0), ((depth - 1) * grid, 0))).reshape(grid, grid, -1)
     return np.stack([padded[row, :, row * grid : (row + depth) * grid] for row in range(grid)])
+
+
+def _in_chunks(bias: Tensor, q: Tensor, k: Tensor, v: Tensor, text_k: Tensor, *rest: Any) -> Tensor:
+    """Uncompiled, many scores would take most of a step's memory, so they are computed again."""
+    size = max(1, CHUNK_SCORES // (q[0, ..., 0].numel() * (text_k.shape[2] + bias.shape[-1])))
+    if size >= len(q) or torch.compiler.is_compiling():
+        return _by_rows(bias, q, k, v, text_k, *rest)
+    chunks = (repeat(None) if x is None else x.split(size) for x in (q, k, v, text_k, *rest))
+    recomputed = partial(checkpoint, _by_rows, bias, use_reentrant=False, preserve_rng_state=False)
+    return torch.cat(list(map(recomputed, *chunks)))
 
 
 def _by_rows(
@@ -61,13 +75,14 @@ def _by_rows(
         return torch.cat([rows[:, :, start : start + grid] for start in range(depth)], 3)
 
     q = q * q.shape[-1] ** -0.5
-    on_rows = (q.unflatten(2, (grid, grid)) @ windows(k).mT + bias).flatten(2, 3)
+    rows = q.unflatten(2, (grid, grid))
+    on_rows = (rows @ windows(k).mT + bias).flatten(2, 3)
     on_text = (q @ text_k.mT).to(on_rows.dtype)  # which the bias has made float32
     if pads is not None:
-        on_text = on_text + as_bias(~pads)[:, None, None]
+        on_text += as_bias(~pads)[:, None, None]
     # One softmax over both, without joining them.
-    most = torch.maximum(on_text.amax(-1, True), on_rows.amax(-1, True)).detach()
-    on_text, on_rows = (on_text - most).exp(), (on_rows - most).exp()
+    most = torch.maximum(on_text.detach().amax(-1, True), on_rows.detach().amax(-1, True))
+    on_text, on_rows = on_text.sub_(most).exp_(), (on_rows - most).exp_()
     from_rows = on_rows.to(v.dtype).unflatten(2, (grid, grid)) @ windows(v)
     image = on_text.to(v.dtype) @ text_v + from_rows.flatten(2, 3)
     return (image / (on_text.sum(-1, True) + on_rows.sum(-1, True))).to(v.dtype)

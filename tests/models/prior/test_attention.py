@@ -48,6 +48,8 @@ def check_every_path(mask, masked, monkeypatch):
     expected = with_gradients(textbook, mask, masked)
     torch.testing.assert_close(with_gradients(plain, mask, masked), expected)
     torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
+    monkeypatch.setattr(blocked_attention, "CHUNK_SCORES", 1)
+    torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
     monkeypatch.setattr(blocked_attention, "is_cpu", lambda device: False)
     monkeypatch.setattr(blocked_attention, "GPU_BLOCK_QUERIES", 32)
     torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
