@@ -99,24 +99,11 @@ class DataParallelTrainer(Trainer):
         model: nn.Module,
         world: World,
         dtype: torch.dtype,
-        betas: tuple[float, float] = (0.9, 0.999),
-        epsilon: float = 1e-8,
-        weight_decay: float = 0.0,
-        decay_vectors: bool = False,
-        clip_norm: float | None = None,
         average_decay: float = 0.0,
+        **hyperparameters: Any,
     ) -> None:
         self.world, self.dtype = world, dtype
-        self.optimizer = DataParallelOptimizer(
-            model,
-            world,
-            dtype,
-            betas=betas,
-            epsilon=epsilon,
-            weight_decay=weight_decay,
-            decay_vectors=decay_vectors,
-            clip_norm=clip_norm,
-        )
+        self.optimizer = DataParallelOptimizer(model, world, dtype, **hyperparameters)
         self.average = IterateAverage(self.optimizer.weights, average_decay)
 
     def use_muon(self, factor: float | None, chosen: Callable[[str, torch.Tensor], bool]) -> None:

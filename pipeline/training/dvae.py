@@ -70,9 +70,9 @@ class DvaeTrainer(DataParallelTrainer):
             dvae,
             world,
             resolve_precision(params.precision, world.device),
-            params.betas,
-            params.epsilon,
-            params.weight_decay,
+            betas=params.betas,
+            epsilon=params.epsilon,
+            weight_decay=params.weight_decay,
             decay_vectors=True,
             average_decay=params.average_decay,
         )
