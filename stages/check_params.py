@@ -8,6 +8,7 @@ from pipeline.evaluation.preflight import check_evaluation
 from pipeline.planning.fit import check_devices
 from pipeline.runner.launch import check_this_host
 from pipeline.runner.stage import Stage, run
+from pipeline.training.dvae_start import dvae_shape
 
 
 def main(stage: Stage) -> None:
@@ -15,6 +16,8 @@ def main(stage: Stage) -> None:
     params = stage.params
     if params.distributed.launcher is None:
         check_this_host(params.distributed.ranks, params.device)
+    if params.train_dvae.pretrained is None:
+        dvae_shape(params.train_dvae, params.data.image_size)  # the quantiser checks its options
     check_devices(params)
     check_evaluation(params)
 

@@ -1,4 +1,4 @@
-"""What every section of params.yaml shares. A key that is left out takes the paper's value."""
+"""What every section of params.yaml shares. A field's comment is its meaning in docs/keys.md."""
 
 import difflib
 from typing import Annotated, Any, Literal
@@ -19,7 +19,7 @@ class UnknownKey(ValueError):
     def __init__(self, key: str, known: list[str]) -> None:
         nearest = difflib.get_close_matches(key, known, n=1)
         hint = f"Did you mean `{nearest[0]}`?" if nearest else f"The keys are {', '.join(known)}."
-        super().__init__(f"unknown key. {hint}")
+        super().__init__(f"unknown key. {hint if known else 'It takes none.'}")
         self.key = key
 
 
@@ -47,11 +47,11 @@ class Section(BaseModel):
 class Training(Section):
     """The keys of the shared training loop. None of them changes what an update computes."""
 
-    steps: Natural
-    checkpoint_every: Count = 1000
-    keep_checkpoints: Annotated[int, Field(ge=2)] = 2
-    validate_every: Count = 5000
-    log_every: Count = 100
-    loader_workers: Natural = 4
+    steps: Natural  # updates in all; schedules have lengths of their own
+    checkpoint_every: Count = 1000  # steps between checkpoints
+    keep_checkpoints: Annotated[int, Field(ge=2)] = 2  # the newest, besides each run's last
+    validate_every: Count = 5000  # steps between validations
+    log_every: Count = 100  # steps that are averaged into a point of a curve
+    loader_workers: Natural = 4  # processes that prepare batches; 0 if all cores train
     hand_on: Literal["last", "best"] = "last"  # the weights that later stages get
-    overfit_on_purpose: bool = False  # no warning when the last are worse than the best
+    overfit_on_purpose: bool = False  # no warning when the last weights are clearly not the best

@@ -1,9 +1,10 @@
 """Rules that span sections of params.yaml."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from pipeline.config.schema import Params
+from pipeline.config.distributed import DistributedParams
+from pipeline.config.sample import SampleParams
+from pipeline.config.train_clip import TrainClipParams
+from pipeline.config.train_dvae import TrainDvaeParams
+from pipeline.config.train_prior import TrainPriorParams
 
 PARALLEL_STAGES = (
     "filter_pairs",
@@ -19,28 +20,28 @@ PARALLEL_STAGES = (
 )
 
 
-def check_combinations(params: "Params") -> None:
-    _check_models(params)
-    _check_batches(params)
-    _check_sharding(params)
-
-
-def _check_models(params: "Params") -> None:
-    size, factor = params.data.image_size, params.train_dvae.downsampling
+def check_models(
+    size: int, dvae: TrainDvaeParams, prior: TrainPriorParams, sample: SampleParams
+) -> None:
+    factor = dvae.downsampling
     if size % factor:
         raise ValueError(
             f"data.image_size ({size}) must be a multiple of {factor}, by which train_dvae.groups "
             f"shrinks it. Use {-(-size // factor) * factor}, or fewer groups."
         )
-    if params.sample.guidance != 1 and params.train_prior.caption_dropout == 0:
+    if sample.guidance != 1 and prior.caption_dropout == 0:
         raise ValueError(
             "sample.guidance needs a prior that has seen images without captions. "
             "Set it to 1, or set train_prior.caption_dropout to 0.1."
         )
 
 
-def _check_batches(params: "Params") -> None:
-    placement = params.distributed
+def check_batches(
+    placement: DistributedParams,
+    dvae: TrainDvaeParams,
+    prior: TrainPriorParams,
+    clip: TrainClipParams,
+) -> None:
     for stage in placement.stage_machines:
         if stage not in PARALLEL_STAGES:
             raise ValueError(
@@ -48,11 +49,11 @@ def _check_batches(params: "Params") -> None:
                 f"ranks. Those are {', '.join(PARALLEL_STAGES)}."
             )
     batches = {
-        "train_dvae": (params.train_dvae.batch_size, 1),
-        "train_prior": (params.train_prior.batch_size, params.train_prior.accumulation_steps),
+        "train_dvae": (dvae.batch_size, 1),
+        "train_prior": (prior.batch_size, prior.accumulation_steps),
     }
-    if params.train_clip.pretrained is None:
-        batches["train_clip"] = (params.train_clip.batch_size, 1)
+    if clip.pretrained is None:
+        batches["train_clip"] = (clip.batch_size, 1)
     for stage, (size, passes) in batches.items():
         ranks = placement.machines_for(stage) * placement.processes_per_machine
         if size % (ranks * passes):
@@ -63,8 +64,7 @@ def _check_batches(params: "Params") -> None:
             )
 
 
-def _check_sharding(params: "Params") -> None:
-    shards, prior = params.distributed.processes_per_machine, params.train_prior
+def check_sharding(shards: int, prior: TrainPriorParams) -> None:
     for key, value in (("width", prior.width), ("compression.rank", prior.compression.rank)):
         if value is not None and value % shards:
             raise ValueError(

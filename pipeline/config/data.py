@@ -8,9 +8,10 @@ from pipeline.config.base import Section
 
 
 class DataParams(Section):
+    # a folder, table, COCO JSON, pattern of shards, a list of those, or demo: see docs/data.md
     source: str | list[str] = "demo"
-    watch: bool = True
-    image_size: Annotated[int, Field(ge=8, le=4096)] = 256
+    watch: bool = True  # DVC hashes the source, so that a changed file reruns filter_pairs
+    image_size: Annotated[int, Field(ge=8, le=4096)] = 256  # the side of the square that models see
 
     @field_validator("source", mode="before")
     @classmethod

@@ -29,28 +29,29 @@ def check_model_name(name: str, other: str) -> str:
 
 
 class Baseline(Section):
-    source: str
-    set: Name = HELD_OUT
+    source: str  # a folder of another model's images
+    set: Name = HELD_OUT  # the set whose captions they were drawn for
 
 
 class ClipModel(Section):
     """An open_clip model that had no part in choosing the samples."""
 
-    model: str
-    pretrained: str
+    model: str  # an open_clip architecture, such as ViT-L-14
+    pretrained: str  # the tag of its weights, such as openai
 
 
 class EvaluateParams(Section):
+    # the extractor: inception, which published figures use, facebook/dinov2-small, or a timm model
     features: str = INCEPTION
-    weights: str | None = None
-    feature_size: FeatureSize | None = None
-    blur_radii: list[Radius] = [0, 1, 2, 4, 8]
-    batch_size: Count = 64
-    splits: Count = 10
-    bootstrap: Natural = 100
-    clip: ClipModel | None = None
-    baselines: dict[Name, Baseline] = {}
-    statistics: dict[Name, str] = {}
+    weights: str | None = None  # a file of the extractor's weights; null downloads them
+    feature_size: FeatureSize | None = None  # the side at which it sees images; null is its own
+    blur_radii: list[Radius] = [0, 1, 2, 4, 8]  # the Gaussian's standard deviation, in pixels
+    batch_size: Count = 64  # images that the extractor sees at once
+    splits: Count = 10  # of the Inception Score
+    bootstrap: Natural = 100  # resamples behind each 95% interval; 0 gives none
+    clip: ClipModel | None = None  # the CLIP score's judge; null is the reranker
+    baselines: dict[Name, Baseline] = {}  # other models' images, by name
+    statistics: dict[Name, str] = {}  # pytorch-fid's .npz files to compare with, as {set: FILE}
 
     @field_validator("features")
     @classmethod

@@ -23,31 +23,36 @@ BOILERPLATE_PHRASES = [
 
 
 class FilterPairsParams(Section):
-    min_words: Natural = 2
-    min_letters: Natural = 3
-    max_characters: Count = 10_000
+    min_words: Natural = 2  # a caption of fewer words is dropped as short
+    min_letters: Natural = 3  # so is one of fewer letters
+    max_characters: Count = 10_000  # a longer caption is refused unread
+    # the test for English; the paper uses cld3 alone
     language: Literal["cld3+wordfreq", "cld3", "any"] = "cld3"
+    # the share of a caption that may be dates, file names, URLs and boilerplate
     max_boilerplate: Annotated[float, Field(gt=0, le=1)] = 0.6
-    boilerplate_phrases: list[str] = BOILERPLATE_PHRASES
-    max_aspect_ratio: Annotated[float, Field(ge=1)] = 2.0
-    min_side: Count | None = None
-    max_pixels: Count = 250_000_000
+    boilerplate_phrases: list[str] = BOILERPLATE_PHRASES  # they say nothing about the picture
+    max_aspect_ratio: Annotated[float, Field(ge=1)] = 2.0  # the long side over the short one
+    min_side: Count | None = None  # in pixels; null is data.image_size, and less enlarges images
+    max_pixels: Count = 250_000_000  # a larger image is refused undecoded
 
-    val_share: OpenShare = 0.0025
-    test_share: OpenShare = 0.00025
-    hold_out: list[str] = []
-    max_images: Count | None = None
+    val_share: OpenShare = 0.0025  # of the images, for tuning
+    test_share: OpenShare = 0.00025  # of the images, for reported figures
+    hold_out: list[str] = []  # captions whose images go to the test split, to test composing
+    max_images: Count | None = None  # read only this many of each source, evenly spread
 
-    image_column: str | None = None
-    caption_column: str | None = None
-    caption_per: Literal["line", "file"] = "line"
-    image_root: str | None = None
-    encoding: str | None = None
-    cub_classes: Literal["all", "train", "test"] = "all"
-    demo_colour_captions: bool = False
+    image_column: str | None = None  # a table's column of paths or image bytes; null finds it
+    caption_column: str | None = None  # the captions' field, as regions.phrase; null finds it
+    caption_per: Literal["line", "file"] = "line"  # what is one caption in an image's text file
+    image_root: str | None = None  # where a table's paths start; null looks around the table
+    encoding: str | None = None  # of text that is not Unicode; null accepts plausible Windows-1252
+    cub_classes: Literal["all", "train", "test"] = "all"  # which classes of CUB-200 are read
+    demo_colour_captions: bool = False  # an emoji of mostly one colour is also "purple grapes"
+    # of each training emoji with a one-word name, such as "blue rose"
     demo_recoloured_copies: Annotated[int, Field(ge=0, le=7)] = 0
 
+    # of stored training images above 96 x 96 pixels; null stores PNG
     jpeg_quality: Annotated[int, Field(ge=1, le=100)] | None = 95
+    # images; a rerun skips whole shards
     shard_size: Annotated[int, Field(ge=1, le=100_000)] = 10_000
 
     def source_options(self) -> dict[str, Any]:

@@ -21,16 +21,17 @@ Several = Annotated[int, Field(ge=2)]
 
 
 class ExternalSet(Section):
-    source: str
-    captions: Several | None = 30_000
-    unique_captions: bool = False
-    test_classes: bool = False
+    source: str  # anything that data.source takes
+    captions: Several | None = 30_000  # drawn from the set; null takes all
+    unique_captions: bool = False  # repeated captions count once
+    test_classes: bool = False  # of CUB-200, only the test classes
 
 
 class PrepareEvaluationParams(Section):
+    # drawn from the test split; null takes all. FID needs more than its extractor has features
     captions: Several | None = 30_000
-    images: Several | None = 50_000
-    sets: dict[Name, ExternalSet] = {}
+    images: Several | None = 50_000  # at most, of the test split, as the reference; null is all
+    sets: dict[Name, ExternalSet] = {}  # further sets, such as MS-COCO: see docs/evaluation.md
 
     @field_validator("sets")
     @classmethod

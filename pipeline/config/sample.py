@@ -10,17 +10,19 @@ from pipeline.config.base import Compile, Count, Natural, NonNegative, Precision
 class Drawing(Section):
     """The keys that `tessera generate` takes its defaults from."""
 
-    candidates: Count = 512
-    batch_size: Count = 16
-    temperature: NonNegative = 1.0
-    top_k: Natural = 0
+    candidates: Count = 512  # N, for each caption
+    batch_size: Count = 16  # images drawn at once, which sets memory whatever N is
+    temperature: NonNegative = 1.0  # 0 always takes the likeliest code
+    top_k: Natural = 0  # draw among the k likeliest codes; 0 is all
+    # draw among the likeliest codes that hold this much probability
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
+    # classifier-free; 1 is off, and more needs train_prior.caption_dropout
     guidance: Annotated[float, Field(ge=0, le=100)] = 1.0
-    precision: Precision = "auto"
-    int8_weights: bool = False
+    precision: Precision = "auto"  # of the prior
+    int8_weights: bool = False  # rounds the resblocks' matrices to 8 bits, which saves memory
 
 
 class SampleParams(Drawing):
-    compile: Compile = "auto"
-    showcase: list[str] = []
-    showcase_held_out: Natural = 0
+    compile: Compile = "auto"  # on CUDA, auto replays a graph and compiles long jobs
+    showcase: list[str] = []  # captions drawn for the report, beside the evaluation's
+    showcase_held_out: Natural = 0  # this many held-out captions are added to the showcase

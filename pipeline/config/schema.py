@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import model_validator
 
 from pipeline.config.base import Natural, Section
-from pipeline.config.combinations import check_combinations
+from pipeline.config.combinations import check_batches, check_models, check_sharding
 from pipeline.config.data import DataParams
 from pipeline.config.distributed import DistributedParams
 from pipeline.config.evaluate import EvaluateParams
@@ -23,8 +23,8 @@ from pipeline.core.devices import DeviceName
 
 
 class Params(Section):
-    seed: Natural = 0
-    device: DeviceName = "auto"
+    seed: Natural = 0  # every random number derives from it
+    device: DeviceName = "auto"  # one that is asked for and absent is refused
     data: DataParams = DataParams()
     filter_pairs: FilterPairsParams = FilterPairsParams()
     train_bpe: TrainBpeParams = TrainBpeParams()
@@ -41,5 +41,7 @@ class Params(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        check_combinations(self)
+        check_models(self.data.image_size, self.train_dvae, self.train_prior, self.sample)
+        check_batches(self.distributed, self.train_dvae, self.train_prior, self.train_clip)
+        check_sharding(self.distributed.processes_per_machine, self.train_prior)
         return self

@@ -8,12 +8,12 @@ from pipeline.config.base import Count, Natural, Precision, Section
 
 
 class TokenizeImagesParams(Section):
-    augment: bool = True
-    views: Count = 2
+    augment: bool = True  # Listing 2; false is one centre crop an image
+    views: Count = 2  # augmented views an image
     flip: bool = False  # every second view is mirrored, which Listing 2 never does
-    codes: Literal["argmax", "sampled"] = "argmax"
-    sampled_top_k: Annotated[int, Field(ge=2)] = 8
-    batch_size: Count = 32
-    shard_size: Count = 10_000
-    precision: Precision = "float16"
-    loader_workers: Natural = 4
+    codes: Literal["argmax", "sampled"] = "argmax"  # sampled: afresh each epoch, soft targets
+    sampled_top_k: Annotated[int, Field(ge=2)] = 8  # how many codes a position keeps for that
+    batch_size: Count = 32  # images encoded at once
+    shard_size: Count = 10_000  # images in a shard
+    precision: Precision = "float16"  # of the encoder
+    loader_workers: Natural = 4  # processes that prepare batches; 0 if all cores encode

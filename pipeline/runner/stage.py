@@ -14,6 +14,7 @@ from pipeline.config.anchoring import anchor_paths
 from pipeline.config.base import Training
 from pipeline.config.declared import DeclaredParams
 from pipeline.config.load import flatten, load_params, read_yaml
+from pipeline.config.schema import Params
 from pipeline.core import files
 from pipeline.core.credentials import without_credentials
 from pipeline.core.devices import describe
@@ -33,13 +34,13 @@ from pipeline.runner.runtime import (
 from pipeline.runner.scratch import release_scratch, remove_recorded_scratch
 from pipeline.runner.workspace import Identity, open_workspace
 from pipeline.tracking.graph import code_file
-from pipeline.tracking.tracker import Tracker, track_stage
+from pipeline.tracking.stage_run import record_stage
+from pipeline.tracking.tracker import Tracker
 from pipeline.training.run import TrainingRun
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from pipeline.config.schema import Params
     from pipeline.training.history import History
 
 PROCESSOR_STAGES = (
@@ -58,7 +59,7 @@ WATCHED_TIMEOUT_MINUTES = 365 * 24 * 60  # the watchdog ends a job that is stuck
 class Stage:
     name: str
     root: Path
-    params: "Params"
+    params: Params
     declared_values: dict[str, Any]
     dependencies: list[str]
     world: World
@@ -171,11 +172,11 @@ def open_stage(name: str, root: Path, world: World) -> Iterator[Stage]:
         if any(key == declared or key.startswith(declared + ".") for declared in keys)
     }
     values = without_credentials(values)
-    visible = cast("Params", DeclaredParams(anchor_paths(params), keys, name))
+    visible = cast(Params, DeclaredParams(anchor_paths(params), keys, name))
     keep_freed_memory()
     with (
         sole_writer(root, name) if world.is_main else nullcontext(),
-        track_stage(name, root, values, enabled=world.is_main) as tracker,
+        record_stage(name, root, values) if world.is_main else nullcontext(Tracker()) as tracker,
     ):
         defaults = values.keys() - flatten(params.model_dump(exclude_defaults=True)).keys()
         dependencies = definition.get("deps", [])
@@ -209,7 +210,7 @@ def run(name: str, main: Callable[[Stage], None], parallel: bool = False) -> Non
                 main(stage)
 
 
-def _device_and_precision(params: "Params", name: str, world: World) -> str:
+def _device_and_precision(params: Params, name: str, world: World) -> str:
     from pipeline.numerics.precision import resolve_precision
 
     precision: Any = getattr(getattr(params, name, None), "precision", "float32")
