@@ -14,7 +14,7 @@ ARCHIVE = ".tessera/release.zip"
 ARCHIVE_MARK = b"tessera-release 1"  # the format and its version, as the zip's comment
 FIRST_RELEASE = PACKAGE / "releases" / "0.1.0.zip"  # whose projects have no ARCHIVE
 TREES = ("pipeline", "stages", "profiles")
-SINGLES = ("dvc.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
+SINGLES = ("dvc.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore", "docs/keys.md")
 TESTS = ("tests/__init__.py", "tests/conftest.py", "tests/projects.py", "tests/test_stages.py")
 PYTEST_INI = {"pytest.ini": b"[pytest]\ntestpaths = tests\n"}  # or pytest would search the data
 DEMO_PROFILE = "profiles/demo.yaml"

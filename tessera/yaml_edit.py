@@ -1,43 +1,53 @@
-"""Change values in YAML text and leave every other character alone.
+"""Write values as YAML, with each comment at its key.
 
 A round trip through a YAML library would drop the comments that follow a replaced list.
 """
 
 import json
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+from ruamel.yaml import YAML
+from ruamel.yaml.nodes import MappingNode
+from ruamel.yaml.tokens import ScalarToken
 
-from pipeline.core.errors import TesseraError
+from pipeline.config.load import Key, leaves
 
-WIDTH = 100
-
-Edit = tuple[int, int, str]
+LIST_WIDTH = 60  # a longer list gets a line for each item
 
 
-def rewrite(text: str, wanted: Mapping[str, Any]) -> str:
-    """`text`, edited until it reads as `wanted`."""
-    text = text.replace("\r\n", "\n").removesuffix("\n") + "\n"
-    edits = _mapping_edits(text, _yaml().compose(text), _yaml().load(text), wanted)
-    # From the end, so that the positions before each edit still hold.
-    for start, end, replacement in sorted(edits, key=lambda edit: edit[:2])[::-1]:
-        text = text[:start] + replacement + text[end:]
-    try:
-        if _yaml().load(text) == wanted:
-            return text
-    except YAMLError:
-        pass
-    raise TesseraError(
-        "params.yaml cannot be edited in place. Write out its anchors, aliases and merge keys "
-        "as plain `key: value` lines."
+class Comment(NamedTuple):
+    key: Key
+    text: str  # empty for a blank line
+    trailing: bool  # on the key's line, or else above it
+
+
+def rewrite(text: str, wanted: Mapping[str, Any], notes: Sequence[Comment] = ()) -> str:
+    """`wanted`, with the comments that its keys have in `text`, and with `notes`.
+
+    A trailing note replaces its key's comment; one whose key is missing goes above the section.
+    A value in brackets, or with an exponent, keeps its spelling unless a comment lies within it.
+    """
+    written = {key[:n] for key in leaves(wanted) for n in range(len(key) + 1)}
+    comments, spelled = [*(c for c in comments_of(text) if c.key in written), *notes], {}
+    commented = {comment.key[:n] for comment in comments for n in range(len(comment.key))}
+    for key, at, value in _keys(_yaml().compose(text)):
+        start, source = value.start_mark, text[value.start_mark.index : value.end_mark.index]
+        if re.fullmatch(r"[\[{][^#&*]*|[\d.]+e-\d+", source) and key not in commented:
+            spelled[key] = ("\n" + " " * start.column if start.line > at.line else " ") + source
+    entries, above, after = dict(_entries(wanted, spelled)), dict[Key, str](), {}
+    for key, comment, trailing in comments:
+        place = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in entries), None)
+        if trailing and place == key:
+            after[key] = f"  {comment}"
+        else:
+            place = place or next(iter(entries))
+            above[place] = above.get(place, "") + f"{_indent(place)}{comment}".rstrip() + "\n"
+    return "".join(
+        above.get(key, "") + lines.replace("\n", after.get(key, "") + "\n", 1)
+        for key, lines in entries.items()
     )
-
-
-def _yaml() -> YAML:
-    return YAML(typ="safe", pure=True)
 
 
 def one_line(value: Any) -> str:
@@ -48,76 +58,55 @@ def one_line(value: Any) -> str:
     plain = isinstance(value, str) and re.fullmatch(r"[\w/][\w/.+ -]*", value)
     if plain and _yaml().load(value) == value:
         return value
-    return json.dumps(value, ensure_ascii=False)
+    return json.dumps(value, ensure_ascii=False, default=str)
 
 
-def _written(value: Any, column: int, as_block: bool = False) -> tuple[str, str]:
-    """What follows the key's colon on its own line, and the lines below it."""
-    line = one_line(value)
-    roomy = isinstance(value, list) and (as_block or column + len(line) > WIDTH - 30)
-    if not value or not (roomy or isinstance(value, Mapping)):
-        return f" {line}", ""
-    indent = " " * (column + 2)
-    if isinstance(value, list):
-        return "", "".join(f"{indent}- {one_line(item)}\n" for item in value)
-    return "", "".join(_entry(key, item, column + 2) for key, item in value.items())
+def comments_of(text: str) -> list[Comment]:
+    """One on a line of its own belongs to the next key, unless it is indented deeper."""
+    marks, found = {key: at for key, at, _ in _keys(_yaml().compose(text))}, []
+    values = [token for token in _yaml().scan(text) if isinstance(token, ScalarToken)]
+    within = {index for v in values for index in range(v.start_mark.index, v.end_mark.index)}
+    for number, line in enumerate(re.finditer(r".*\n|.+", text)):
+        starts = [i for i in range(*line.span()) if text[i] == "#" and i not in within]
+        if starts or line[0].isspace():
+            start = min(starts, default=line.start())
+            code, comment = text[line.start() : start], text[start : line.end()].rstrip()
+            key = next((key for key in reversed(marks) if marks[key].line <= number), ())
+            ahead = next((key for key in marks if marks[key].line > number), None)
+            if ahead and not code.strip() and marks[ahead].column >= len(code):
+                key = ahead
+            found.append(Comment(key, comment, key in marks and marks[key].line == number))
+    return found
 
 
-def _entry(key: Any, value: Any, column: int) -> str:
-    same_line, below = _written(value, column)
-    return f"{' ' * column}{one_line(key)}:{same_line}\n{below}"
+def _yaml() -> YAML:
+    return YAML(typ="safe", pure=True)
 
 
-def _is_block(node: Node) -> bool:
-    return not isinstance(node, ScalarNode) and not node.flow_style  # type: ignore[attr-defined]
+def _indent(key: Key) -> str:
+    return "  " * (len(key) - 1)
 
 
-def _end(node: Node) -> int:
-    """A block's own end mark lies beyond the comments that follow it."""
-    if not _is_block(node):
-        return int(node.end_mark.index)
-    last = node.value[-1]
-    return _entry_end(*last) if isinstance(node, MappingNode) else _end(last)
-
-
-def _entry_end(key: Node, value: Node) -> int:
-    """After a bare `key:`, the value's marks lie on the next line."""
-    is_bare = isinstance(value, ScalarNode) and value.start_mark.index == value.end_mark.index
-    return int(key.end_mark.index) + 1 if is_bare else _end(value)
-
-
-def _next_line(text: str, index: int) -> int:
-    return text.index("\n", max(index - 1, 0)) + 1
-
-
-def _comments_in(text: str) -> str:
-    """Each on a line of its own, also those that followed a value."""
-    found = re.findall(r"^( *)(?:[^#\n]*? )?(#.*\n)", text, re.MULTILINE)
-    return "".join(indent + comment for indent, comment in found)
-
-
-def _mapping_edits(
-    text: str, node: Node, old: Mapping[Any, Any], new: Mapping[Any, Any]
-) -> Iterator[Edit]:
-    for key_node, value_node in node.value:
-        key = next((key for key in old if str(key) == key_node.value), None)
-        column, colon = key_node.start_mark.column, text.index(":", key_node.end_mark.index) + 1
-        end = max(_entry_end(key_node, value_node), colon)
-        if key not in new:
-            start, end = key_node.start_mark.index - column, _next_line(text, end)
-            yield start, end, _comments_in(text[start:end])
-        elif old[key] == new[key] and isinstance(old[key], bool) == isinstance(new[key], bool):
-            continue
-        elif not _is_block(value_node):
-            same_line, below = _written(new[key], column)
-            yield colon, end, same_line
-            yield _next_line(text, end), _next_line(text, end), below
-        elif isinstance(old[key], Mapping) and isinstance(new[key], Mapping) and new[key]:
-            yield from _mapping_edits(text, value_node, old[key], new[key])
+def _entries(
+    tree: Mapping[str, Any], spelled: Mapping[Key, str], prefix: Key = ()
+) -> Iterator[tuple[Key, str]]:
+    for name, value in tree.items():
+        key = (*prefix, str(name))
+        start = f"{_indent(key)}{one_line(name)}:"
+        if key in spelled and _yaml().load(spelled[key]) == value:
+            yield key, f"{start}{spelled[key]}\n"
+        elif value and isinstance(value, Mapping):
+            yield key, f"{start}\n"
+            yield from _entries(value, spelled, key)
+        elif isinstance(value, list) and len(one_line(value)) > LIST_WIDTH:
+            yield key, f"{start}\n" + "".join(f"{_indent(key)}  - {one_line(v)}\n" for v in value)
         else:
-            same_line, below = _written(new[key], column, as_block=True)
-            start, end = _next_line(text, colon), _next_line(text, end)
-            yield colon, colon, same_line
-            yield start, end, _comments_in(text[start:end]) + below
-    end, column = _next_line(text, _end(node)), node.value[0][0].start_mark.column
-    yield end, end, "".join(_entry(key, new[key], column) for key in new if key not in old)
+            yield key, f"{start} {one_line(value)}\n"
+
+
+def _keys(node: Any, prefix: Key = ()) -> Iterator[tuple[Key, Any, Any]]:
+    """Each that opens a line, with its place and its value's node."""
+    if isinstance(node, MappingNode) and not node.flow_style:
+        for key, value in node.value:
+            yield (*prefix, key.value), key.start_mark, value
+            yield from _keys(value, (*prefix, key.value))

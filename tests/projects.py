@@ -11,8 +11,8 @@ from pathlib import Path
 
 from ruamel.yaml import YAML
 
+from pipeline.config import profiles
 from pipeline.config.load import overlay, parse_params, read_yaml
-from pipeline.config.profiles import demo_file, read_profile
 from pipeline.core.world import World
 from pipeline.runner.stage import open_stage
 
@@ -29,8 +29,7 @@ def with_changes(content, changes):
 
 
 def profile_content(profile="smoke", changes=None):
-    base = read_yaml(demo_file(REPO))
-    return with_changes(overlay(base, read_profile(profile, REPO)), changes)
+    return with_changes(profiles.profile_content(profile, REPO), changes)
 
 
 def profile_params(profile="smoke", changes=None):

@@ -1,26 +1,20 @@
 """Read params.yaml into typed sections, or say which key is wrong and how to mend it."""
 
 import copy
-import importlib
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from types import UnionType
+from typing import Any, get_args
 
 from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
-from pipeline.config.base import UnknownKey
+from pipeline.config.base import Section, UnknownKey
+from pipeline.config.schema import Params
 from pipeline.core.errors import TesseraError
 
-if TYPE_CHECKING:
-    from pipeline.config.schema import Params
-
-
-@cache
-def _schema() -> "type[Params]":
-    # By name, so that a stage depends on the sections it reads and not on those it only checks.
-    return cast("type[Params]", importlib.import_module(".schema", __package__).Params)
+Key = tuple[str, ...]
 
 
 @lru_cache(maxsize=16)
@@ -29,14 +23,19 @@ def _parse(text: str) -> Any:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    """YAML 1.2, as DVC reads it: `1e-6` is a number."""
     try:
-        content = copy.deepcopy(_parse(path.read_text(encoding="utf-8-sig")))
+        return parse_yaml(path.read_bytes(), path)
     except FileNotFoundError:
         raise TesseraError(
             f"there is no {path.name} in {path.parent.resolve()}. "
             "Run this in a project's folder, or make one with `tessera init DIR`."
         ) from None
+
+
+def parse_yaml(data: bytes, path: Path | str) -> dict[str, Any]:
+    """YAML 1.2, as DVC reads it: `1e-6` is a number."""
+    try:
+        content = copy.deepcopy(_parse(data.decode("utf-8-sig")))
     except UnicodeDecodeError:
         raise TesseraError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except YAMLError as error:
@@ -58,25 +57,38 @@ def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     return merged
 
 
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        if value and isinstance(value, Mapping):
-            flat.update(flatten(value, f"{prefix}{key}."))
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
+def leaves(tree: Mapping[str, Any], prefix: Key = ()) -> dict[Key, Any]:
+    found: dict[Key, Any] = {}
+    for name, value in tree.items():
+        nested = value and isinstance(value, Mapping)
+        found |= leaves(value, (*prefix, name)) if nested else {(*prefix, name): value}
+    return found
 
 
-def parse_params(content: Mapping[str, Any], origin: str = "params.yaml") -> "Params":
+def flatten(tree: Mapping[str, Any]) -> dict[str, Any]:
+    return {".".join(map(str, key)): value for key, value in leaves(tree).items()}
+
+
+def completed(content: Mapping[str, Any], model: type[Section] = Params) -> dict[str, Any]:
+    """With every key that is left out at its default. Nothing is checked."""
+    full = model.model_construct().model_dump(mode="json") | dict(content)
+    for name, field in model.model_fields.items():
+        kind: Any = field.annotation
+        kind = get_args(kind)[0] if isinstance(kind, UnionType) else kind
+        if isinstance(full.get(name), dict) and isinstance(kind, type(Section)):
+            full[name] = completed(full[name], kind)
+    return full
+
+
+def parse_params(content: Mapping[str, Any], origin: str = "params.yaml") -> Params:
     try:
-        return _schema().model_validate(dict(content))
+        return Params.model_validate(dict(content))
     except ValidationError as error:
         problems = dict.fromkeys(_describe(problem) for problem in error.errors())
         raise TesseraError("\n".join(f"{origin}: {problem}" for problem in problems)) from None
 
 
-def load_params(path: Path = Path("params.yaml")) -> "Params":
+def load_params(path: Path = Path("params.yaml")) -> Params:
     return parse_params(read_yaml(path), str(path))
 
 

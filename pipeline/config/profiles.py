@@ -1,10 +1,14 @@
-"""Profiles: overlays on the demo's params.yaml, which may build on one another with `extends`."""
+"""Profiles. Each overlays the one that it `extends`, or else the demo.
+
+One that extends `nothing` stands alone, as the demo does, and reads as a whole params.yaml.
+"""
 
 import difflib
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from pipeline.config.load import overlay, read_yaml
+from pipeline.config.load import completed, overlay, read_yaml
 from pipeline.core.errors import TesseraError
 
 DEMO = "demo"
@@ -20,12 +24,24 @@ def profile_names(root: Path) -> list[str]:
     return [DEMO, *sorted({path.stem for path in root.glob("profiles/*.yaml")} - {DEMO})]
 
 
+def profile_content(name: str, root: Path) -> dict[str, Any]:
+    """Every key of params.yaml, with its value in this profile of `root`."""
+    return completed(overlay(read_yaml(demo_file(root)), read_profile(name, root)))
+
+
 def read_profile(name: str, root: Path) -> dict[str, Any]:
-    """The overlay in `root`/profiles, on top of those that it extends. The demo's is empty."""
-    return _resolve(name, root, [])
+    """What the profile lays over the demo: every key, if it does not descend from the demo."""
+    first, *overlays = lineage(name, root)
+    start = {} if first == demo_file(root) else completed(own_values(first))
+    return reduce(overlay, map(own_values, overlays), start)
 
 
-def _resolve(name: str, root: Path, children: list[str]) -> dict[str, Any]:
+def own_values(path: Path) -> dict[str, Any]:
+    return {key: value for key, value in read_yaml(path).items() if key != "extends"}
+
+
+def lineage(name: str, root: Path, children: tuple[str, ...] = ()) -> list[Path]:
+    """The profile's files: one that stands alone, then each overlay in turn."""
     path = root / "profiles" / f"{name}.yaml"
     if name in children:
         circle = " -> ".join([*children, name])
@@ -40,9 +56,8 @@ def _resolve(name: str, root: Path, children: list[str]) -> dict[str, Any]:
             f"{place}there is no profile `{name}`. {hint}The profiles are {', '.join(known)}."
         )
     if name == DEMO:
-        return {}
-    content = read_yaml(path)
-    parent = content.pop("extends", None)
-    if parent is None:
-        return content
-    return overlay(_resolve(str(parent), root, [*children, name]), content)
+        return [demo_file(root)]
+    parent = read_yaml(path).get("extends")
+    if parent == "nothing":
+        return [path]
+    return [*lineage(DEMO if parent is None else str(parent), root, (*children, name)), path]

@@ -6,15 +6,14 @@ import shlex
 from pathlib import Path
 
 from pipeline.config.load import overlay, parse_params
-from pipeline.config.profiles import DEMO
+from pipeline.config.profiles import DEMO, profile_content
 from pipeline.core.errors import TesseraError
 from pipeline.sources.files.paths import is_pattern
 from tessera import release
 from tessera.edits import remember_profile
 from tessera.library import template_root
 from tessera.programs import git
-from tessera.template import profile_content
-from tessera.yaml_edit import rewrite
+from tessera.template import params_text
 
 PHOTOS = "photos"
 WRITTEN = (*release.TREES, "params.yaml", *release.SINGLES, ".tessera")
@@ -37,13 +36,14 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.source is not None:
         content = overlay(given, {"data": {"source": _source(arguments.source, folder)}})
     parse_params(content, f"profile {profile}")
-    template = release.installed_files()
-    params = rewrite(template[release.DEMO_PROFILE].decode(), content)
+    tests = release.starter_tests(folder)
+    template = release.installed_files() | tests
+    params = params_text(profile, template_root(), content)
     _check_room(folder)
     release.write_files(folder, template | {"params.yaml": params.encode()})
     release.write_archive(folder / release.ARCHIVE, template | release.installed_commands())
     remember_profile(folder, given)
-    _commit(folder)
+    _commit(folder, [*WRITTEN, *tests])
     print(f"Wrote a project on the {profile} profile. Next:")
     print(f"  cd {shlex.quote(str(folder))}\n  dvc repro")
     if arguments.profile is None and arguments.source not in (None, DEMO):
@@ -90,7 +90,7 @@ def _git(folder: Path, *arguments: str, check: bool = True) -> str:
     return done.stdout.strip()
 
 
-def _commit(folder: Path) -> None:
+def _commit(folder: Path, paths: list[str]) -> None:
     """`dvc exp run` and `dvc metrics diff` need a first commit."""
     _git(folder, "init", "--quiet")
     author = [
@@ -99,6 +99,6 @@ def _commit(folder: Path) -> None:
         if not _git(folder, "config", key, check=False)
         for word in ("-c", f"{key}={value}")
     ]
-    _git(folder, "add", "--force", "--", *WRITTEN)
+    _git(folder, "add", "--force", "--", *paths)
     message = "Start a Tessera project"
-    _git(folder, *author, "commit", "--quiet", "--message", message, "--", *WRITTEN)
+    _git(folder, *author, "commit", "--quiet", "--message", message, "--", *paths)

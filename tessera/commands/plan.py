@@ -5,13 +5,11 @@ import json
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pipeline.config.load import load_params, parse_params
+from pipeline.config.schema import Params
 from tessera.template import profile_content
-
-if TYPE_CHECKING:
-    from pipeline.config.schema import Params
 
 PAPER_IMAGES, USUAL_IMAGES = 250_000_000, 100_000
 
@@ -50,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(_stage_table(figures), "The prior's training", _prior_table(figures), sep="\n\n")
 
 
-def _count_images(params: "Params", in_project: bool) -> int:
+def _count_images(params: Params, in_project: bool) -> int:
     from pipeline.data.shards import DESCRIPTION, read_description
 
     filtered = Path("outputs/filter_pairs")

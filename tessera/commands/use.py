@@ -1,19 +1,19 @@
-"""`tessera use PROFILE`: apply a profile to params.yaml, keeping its comments."""
+"""`tessera use PROFILE`: apply a profile to params.yaml, keeping the user's edits and comments."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
-from pipeline.config.load import flatten, parse_params, read_yaml
-from pipeline.config.profiles import DEMO, demo_file, read_profile
+from pipeline.config.load import completed, flatten, parse_params, read_yaml
+from pipeline.config.profiles import DEMO, demo_file, lineage, profile_content
 from pipeline.core import files
 from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
-from tessera.edits import ABSENT, SOURCE, find_edits, leaves, overlaps, remember_profile, with_edits
+from tessera.edits import ABSENT, SOURCE, find_comments, kept_edits, remember_profile, with_edits
 from tessera.programs import git
 from tessera.release import DEMO_PROFILE
-from tessera.template import profile_content
-from tessera.yaml_edit import one_line, rewrite
+from tessera.template import params_text
+from tessera.yaml_edit import one_line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,16 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     root, path, profile = Path(), Path("params.yaml"), arguments.profile
-    current, its_keys = read_yaml(path), leaves(read_profile(profile, root))
+    current = completed(read_yaml(path))
+    lineage(profile, root)  # names a wrong profile before anything is written
     _set_the_demo_aside(root)
-    edits = {
-        key: value
-        for key, value in find_edits(root, current).items()
-        if key == SOURCE or not (profile == DEMO or any(overlaps(key, own) for own in its_keys))
-    }
+    content, edits = profile_content(profile, root), kept_edits(root, current, profile)
     kept = [".".join(map(str, key)) for key in edits]
-    content = profile_content(profile, root)
-    wanted = with_edits(content, edits)
+    wanted = completed(with_edits(content, edits))
     try:
         parse_params(wanted, f"profile {profile}")
     except TesseraError as error:
@@ -39,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         hint = f"\nYour edits of {', '.join(own)} count too; `tessera use demo` undoes them."
         raise TesseraError(f"{error}{hint if own else ''}\nparams.yaml is unchanged.") from None
     if wanted != current:
-        text = rewrite(path.read_text(encoding="utf-8-sig"), wanted)
+        text = params_text(profile, root, wanted, find_comments(root))
         newline = "\r\n" if b"\r\n" in path.read_bytes() else "\n"
         with files.atomic(path) as partial:
             partial.write_text(text, encoding="utf-8", newline=newline)

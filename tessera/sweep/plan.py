@@ -1,16 +1,16 @@
 """What a sweep will run: every combination of values under every seed, checked before any runs."""
 
-import copy
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
 
 from pipeline.config.load import parse_params, read_yaml
+from pipeline.config.schema import Params
 from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.files import fingerprint
@@ -18,10 +18,8 @@ from pipeline.evaluation.preflight import check_evaluation
 from pipeline.runner.fingerprints import stage_code
 from pipeline.sources.detect import open_sources
 from pipeline.tracking.graph import StageGraph
+from tessera.edits import with_edits
 from tessera.yaml_edit import one_line
-
-if TYPE_CHECKING:
-    from pipeline.config.schema import Params
 
 FOLDER = "sweeps"
 EXAMPLE = "train_dvae.kl_weight=0.05,6.6"
@@ -120,16 +118,7 @@ def parse_values(words: Sequence[str]) -> dict[str, list[Any]]:
 
 def with_values(content: Mapping[str, Any], variant: Variant) -> dict[str, Any]:
     """A key that is absent is added, with its sections."""
-    changed = copy.deepcopy(dict(content))
-    for key, value in variant.items():
-        *sections, last = key.split(".")
-        node = changed
-        for section in sections:
-            if not isinstance(node.get(section), dict):
-                node[section] = {}
-            node = node[section]
-        node[last] = value
-    return changed
+    return with_edits(content, {tuple(key.split(".")): value for key, value in variant.items()})
 
 
 def _stages_for(root: Path, target: str | None) -> dict[str, Any]:
@@ -146,7 +135,7 @@ def _stages_for(root: Path, target: str | None) -> dict[str, Any]:
     )
 
 
-def _check_files(params: "Params", variant: Variant) -> None:
+def _check_files(params: Params, variant: Variant) -> None:
     """What the pipeline would find missing only when this value's turn came."""
     try:
         check_evaluation(params)

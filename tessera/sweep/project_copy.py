@@ -12,10 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from dvc.config import Config
-from ruamel.yaml import YAML
 
 from pipeline.config.load import read_yaml
-from pipeline.core.errors import TesseraError, warn
+from pipeline.core.errors import warn
 from tessera.programs import DVC, git, with_this_python
 from tessera.sweep.plan import FOLDER, Run
 from tessera.yaml_edit import rewrite
@@ -79,7 +78,7 @@ class ProjectCopy:
 
     def reproduce(self, run: Run, target: str | None, on_line: Callable[[str], object]) -> bool:
         """Whether `dvc repro` succeeded under the run's params."""
-        self._write_params(run.params)
+        (self.root / "params.yaml").write_text(rewrite(self._params, run.params), encoding="utf-8")
         # Each run has checkpoints of its own: it goes on from them, and never from another's.
         checkpoints, link = self._folder / run.name, self.root / "checkpoints"
         checkpoints.mkdir(exist_ok=True)
@@ -115,12 +114,6 @@ class ProjectCopy:
         if dvc.returncode == 0:
             shutil.rmtree(checkpoints)
         return dvc.returncode == 0
-
-    def _write_params(self, params: Mapping[str, Any]) -> None:
-        try:
-            (self.root / "params.yaml").write_text(rewrite(self._params, params), encoding="utf-8")
-        except TesseraError:  # its layout cannot be kept
-            YAML().dump(params, self.root / "params.yaml")
 
     def save_experiment(self, run: Run) -> None:
         """As a commit under the project's refs/exps/, where `dvc exp show` and `apply` find it."""

@@ -1,13 +1,14 @@
-import re
+from pathlib import Path
 
 import pytest
 from dvc.utils.serialize import load_yaml
 
 from pipeline.config.load import flatten, load_params, read_yaml
-from pipeline.config.profiles import demo_file, profile_names, read_profile
-from pipeline.config.schema import Params
+from pipeline.config.profiles import demo_file
 from pipeline.core.errors import TesseraError
-from tests.projects import REPO, profile_content, profile_params
+from pipeline.runner.fingerprints import stage_code
+from tests.config import keys_page
+from tests.projects import REPO, profile_content
 
 
 @pytest.fixture
@@ -17,32 +18,6 @@ def load(tmp_path):
         return load_params(tmp_path / "params.yaml")
 
     return from_text
-
-
-def test_the_paper_profile_is_the_classes_defaults():
-    paper, defaults = (
-        flatten(p.model_dump()) for p in (profile_params("paper"), Params.model_construct())
-    )
-    # Where the paper ran, what fits there at once, and what is only shown, are not defaults.
-    placement = ("distributed.", "device", "data.watch", "sample.batch_size", "evaluate.batch_size")
-    own = (*placement, "sample.showcase", "train_dvae.frechet")
-    differences = {
-        key: (paper.get(key), defaults.get(key))
-        for key in paper | defaults
-        if paper.get(key) != defaults.get(key) and not key.startswith(own)
-    }
-    assert differences == {}
-
-
-@pytest.mark.parametrize("profile", profile_names(REPO))
-def test_every_profile_is_valid(profile):
-    assert profile_params(profile).seed == profile_content(profile)["seed"]
-
-
-def test_params_yaml_shows_every_key():
-    # `dvc exp run -S` refuses a key that the file lacks.
-    written = flatten(read_yaml(demo_file(REPO)))
-    assert flatten(profile_params("demo").model_dump()).keys() - written.keys() == set()
 
 
 @pytest.mark.parametrize("written", ["1e-6", "1.0e-6", "1E-06", "0.000001", "'1e-6'"])
@@ -94,16 +69,19 @@ def test_an_encoding_that_dvc_cannot_read_is_refused(load, encoding):
         load("seed: 0  # é", encoding)
 
 
-def test_profiles_extend_one_another_but_not_in_a_circle(tmp_path):
-    (tmp_path / "profiles").mkdir()
-    texts = {"a": "x: {y: 1, z: 1}", "b": "extends: a\nx: {z: 2}", "c": "extends: c"}
-    for name, text in texts.items():
-        (tmp_path / "profiles" / f"{name}.yaml").write_text(text)
-    assert read_profile("b", tmp_path) == {"x": {"y": 1, "z": 2}}
-    with pytest.raises(TesseraError, match="c -> c"):
-        read_profile("c", tmp_path)
+def test_a_stage_depends_on_the_code_of_its_own_section_only():
+    code = stage_code(REPO, "train_bpe", ["train_bpe"])
+    config = {Path(path).stem for path in code if path.startswith("pipeline/config/")}
+    assert config == {"base", "train_bpe"}
 
 
-def test_every_key_in_params_yaml_has_a_comment():
-    lines = (REPO / "params.yaml").read_text(encoding="utf-8").splitlines()
-    assert [line for line in lines if re.match(r" +\w+:|\w+: ", line) and "  # " not in line] == []
+def test_every_key_has_a_meaning():
+    lacking = [key for key, _, _, meaning in keys_page.rows() if not meaning]
+    assert not lacking, "Give each a comment in pipeline/config/, after its field or above it."
+
+
+def test_the_page_of_keys_is_fresh_and_whole():
+    page = keys_page.PAGE.read_text(encoding="utf-8")
+    assert page == keys_page.page(), "Run `python -m tests.config.keys_page`."
+    every = flatten(profile_content("photos"))
+    assert [key for key in every if f"| `{key}` |" not in page] == []
