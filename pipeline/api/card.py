@@ -10,6 +10,7 @@ from pipeline.core import files
 from pipeline.core.weights import read_description
 from pipeline.data.bpe import Bpe
 from pipeline.data.shards import read_description as describe_pairs
+from pipeline.evaluation.scores import SCORES
 
 REPORTED_STAGES = ("train_dvae", "train_prior", "train_clip", "rerank", "evaluate")
 CARD = """\
@@ -43,6 +44,8 @@ tessera generate "a caption" --model . --out samples
 From the project's `metrics/` folder at the time of export.
 
 {metrics}
+
+{scores}
 
 ## Limits
 
@@ -119,4 +122,5 @@ def model_card(root: Path, parts: Mapping[str, Path], fingerprints: Mapping[str,
         pretrained=_pretrained(pretrained),
         data=_data(root),
         metrics=_table(("metric", "value"), project_metrics(root).items()),
+        scores=_table(("score", "is", "better"), ((s.name, s.meaning, s.better) for s in SCORES)),
     )

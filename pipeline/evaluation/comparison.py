@@ -14,6 +14,7 @@ from pipeline.core.world import World
 from pipeline.evaluation.clip_score import CLIP
 from pipeline.evaluation.model_features import ModelFeatures
 from pipeline.evaluation.scores import (
+    GIVEN,
     Figures,
     ImageMetrics,
     Reference,
@@ -74,7 +75,7 @@ class Comparison:
                 resamples = self.params.bootstrap if first and model.headline else 0
                 figures = metrics.score(model.vectors.all(key), reference, resamples)
                 if first:
-                    figures |= metrics.clip_score(model.vectors.all(CLIP), resamples)
+                    figures |= metrics.score(model.vectors.all(CLIP), reference, resamples, CLIP)
                 yield row(model.model, model.candidates, len(model.vectors)) | figures
         if self.name != HELD_OUT and len(real) >= 4:  # it has no other images of its kind
             one, other = np.array_split(generator(metrics.seed, "halves").permutation(len(real)), 2)
@@ -87,5 +88,5 @@ class Comparison:
             path = Path(self.params.statistics[self.name]).expanduser()
             given = frechet.read_statistics(path, self.metrics.device)
             frechet.check_dimensions(path, given, self.extractor, real.shape[1])
-            reference.gaussians["fid_given_statistics"] = given
+            reference.gaussians[GIVEN] = given
         return reference

@@ -16,7 +16,15 @@ from pipeline.core.seeds import generator
 from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
 from pipeline.evaluation.clip_score import CLIP
-from pipeline.evaluation.scores import ImageMetrics, Reference, overlap_warnings, size_warnings
+from pipeline.evaluation.scores import (
+    FEATURES,
+    GIVEN,
+    ImageMetrics,
+    Reference,
+    overlap_warnings,
+    scores_of,
+    size_warnings,
+)
 from pipeline.features import frechet
 from pipeline.features.extraction import FeatureFunction, Vectors, extract
 from pipeline.features.extractors import Extractor, blur_key
@@ -135,9 +143,8 @@ class Scoring:
         self, generated: Vectors, reference: Vectors | Path, overlap: list[int] | None
     ) -> dict[str, Any]:
         """Each figure keyed by radius. `reference` may be a file of statistics."""
-        by_radius: dict[str, Any] = dict.fromkeys(
-            ("fid", "fid_without_overlap", "fid_random_removal", "is", "kid")
-        )
+        names = (name for score in scores_of(FEATURES) for name in score.titles if name != GIVEN)
+        by_radius: dict[str, Any] = dict.fromkeys(names)
         for radius in self.radii:
             features = generated.all(blur_key(radius))
             if isinstance(reference, Path):
@@ -157,7 +164,7 @@ class Scoring:
         return about | by_radius | {"warnings": warnings}
 
     def clip_score(self, generated: Vectors) -> dict[str, Any]:
-        return self.metrics.clip_score(generated.all(CLIP), self.resamples)
+        return self.metrics.score(generated.all(CLIP), Reference({}), self.resamples, CLIP)
 
     def save_statistics(self, generated: Vectors, path: Path) -> None:
         features = generated.all(blur_key(self.radii[0]))

@@ -1,6 +1,6 @@
 """The `evaluate` stage's figures at rest, and the part of them that goes to metrics/."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,10 @@ import pandas as pd
 from pipeline.config.evaluate import SAMPLES
 from pipeline.core import files
 from pipeline.core.tables import write_frame
+from pipeline.evaluation.scores import FEATURES, GIVEN, SCORES, scores_of
 
 RESULTS, TABLE = "results.json", "scores.csv"
 KIND, VERSION = "evaluation", 1
-GIVEN = "fid_given_statistics"
-BY_RADIUS = ("fid", "fid_without_overlap", "fid_random_removal", GIVEN, "is", "kid")
-OF_OTHERS = ("fid", "is", "kid")
 
 
 def write_results(folder: Path, results: Mapping[str, Any]) -> None:
@@ -60,33 +58,34 @@ def _sorted(rows: pd.DataFrame, key: str) -> pd.DataFrame:
 def metrics_of(results: Mapping[str, Any]) -> dict[str, Any]:
     """Each name carries the model behind it, so that two extractors' figures never share one."""
 
-    def named(rows: pd.DataFrame, figures: Iterable[str]) -> dict[str, Any]:
+    def named(rows: pd.DataFrame, variants: bool) -> dict[str, Any]:
         rows = rows.set_index(rows["radius"].map("blur_{:g}".format))
         first = rows.iloc[0].dropna()
-        found = {
-            f"{figure}_{results['features']}": rows[figure].dropna().to_dict()
-            for figure in figures
+        return {
+            f"{figure}_{results[score.reads]}": (
+                rows[figure].dropna().to_dict() if score.reads == FEATURES else float(first[figure])
+            )
+            for score in SCORES
+            for figure in (score.titles if variants else [score.name])
             if figure in first
         }
-        if "clip_score" in first:
-            found[f"clip_score_{results['clip']}"] = float(first["clip_score"])
-        return found
 
+    of_best = [score.name for score in scores_of(FEATURES) if score.by_candidates]
     table, metrics = score_table(results), {}
     for name, counts in results["sets"].items():
         others = [model for model in models_of(table, name) if model != SAMPLES]
         reranked = by_candidates(table, name).set_index("candidates")
-        metrics[name] = named(by_radius(table, name, SAMPLES), BY_RADIUS) | {
+        metrics[name] = named(by_radius(table, name, SAMPLES), True) | {
             "copies_share": counts["copies"] / counts["captions"],
             # Its baseline: what the same search flags among real images that no model saw.
             "copies_share_of_references": counts["overlap"] / counts["references"],
             "best_of": {
                 str(count): {
                     f"{figure}_{results['features']}": float(value)
-                    for figure, value in row.reindex(["fid", "is"]).dropna().items()
+                    for figure, value in row.reindex(of_best).dropna().items()
                 }
                 for count, row in reranked.iterrows()
             },
-            "beside": {m: named(by_radius(table, name, m).head(1), OF_OTHERS) for m in others},
+            "beside": {m: named(by_radius(table, name, m).head(1), False) for m in others},
         }
     return metrics

@@ -1,19 +1,21 @@
-"""Every figure of section 3.1 for one set of features against one reference."""
+"""The scores of section 3.1. Whatever computes, stores or shows one reads the list `SCORES`."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 import torch
 
 from pipeline.core.seeds import generator
+from pipeline.evaluation.clip_score import CLIP
 from pipeline.evaluation.inception_score import inception_score
 from pipeline.evaluation.kernel_distance import kernel_distance
 from pipeline.features.extractors import Network
 from pipeline.features.frechet import Gaussian, fit, frechet_distance
 
 Figures = dict[str, Any]
+FEATURES, GIVEN = "features", "fid_given_statistics"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class ImageMetrics:
     splits: int
     seed: int
     device: torch.device
+    resamples: int = 0
 
     def reference(self, features: np.ndarray, overlap: Sequence[int] | None = None) -> Reference:
         """FID rises as a set shrinks, so a random removal stands beside that of the overlap."""
@@ -46,67 +49,114 @@ class ImageMetrics:
                 )
         return Reference(gaussians, features)
 
-    def score(self, features: np.ndarray, reference: Reference, resamples: int = 0) -> Figures:
-        sample = fit(features, self.device)
-        figures: Figures = {
-            name: gaussian and frechet_distance(sample, gaussian)
-            for name, gaussian in reference.gaussians.items()
-        }
-        whole, count = reference.gaussians["fid"], len(features)
-        assert whole is not None
-
-        def distance(rows: np.ndarray) -> float:
-            return frechet_distance(fit(features, self.device, rows), whole)
-
-        figures |= self._interval("fid", figures["fid"], distance, count, resamples, lowest=0)
-        figures |= self._inception_score(features, resamples)
-        figures["kid"] = figures["kid_error"] = None
-        if reference.features is not None:
-            figures["kid"], figures["kid_error"] = kernel_distance(
-                features, reference.features, generator(self.seed, "kid"), self.device
-            )
+    def score(
+        self, values: np.ndarray, reference: Reference, resamples: int = 0, reads: str = FEATURES
+    ) -> Figures:
+        """The figures of every score that reads such values."""
+        figures: Figures = {}
+        for score in scores_of(reads):
+            found = score.function(values, reference, replace(self, resamples=resamples))
+            if not isinstance(found, dict):
+                found = {score.name: None if found is None else float(found)}
+            figures |= found
         return figures
 
-    def _inception_score(self, features: np.ndarray, resamples: int) -> Figures:
-        if self.classifier is None:
-            return {"is": None, "is_std": None}
-        with torch.no_grad():
-            logits = self.classifier(torch.from_numpy(features).to(self.device))
-
-        def score(rows: np.ndarray) -> tuple[float, float]:
-            return inception_score(logits[torch.from_numpy(rows)], self.splits)
-
-        # Shuffled: a folder sorted by class would give each split a few classes only.
-        mean, std = score(generator(self.seed, "splits").permutation(len(logits)))
-        interval = self._interval("is", mean, lambda r: score(r)[0], len(logits), resamples, 1)
-        return {"is": mean, "is_std": std, **interval}
-
-    def clip_score(self, cosines: np.ndarray, resamples: int = 0) -> Figures:
-        """The mean of 100 max(cosine, 0) over the images that have a caption."""
-        scores = 100 * cosines[~np.isnan(cosines)].astype(np.float64).clip(min=0)
-        if not len(scores):
-            return {"clip_score": None}
-        mean = float(scores.mean())
-        return {"clip_score": mean} | self._interval(
-            "clip_score", mean, lambda rows: float(scores[rows].mean()), len(scores), resamples, 0
-        )
-
-    def _interval(
+    def interval(
         self,
         name: str,
         estimate: float,
-        statistic: Callable[[np.ndarray], float],
+        of: Callable[[np.ndarray], float],
         count: int,
-        resamples: int,
-        lowest: float,
+        floor: float,
     ) -> Figures:
         """The middle 95% of the resamples, moved onto the estimate: repeats bias FID and IS."""
-        if resamples < 2:
+        if self.resamples < 2:
             return {}
         rng = generator(self.seed, "bootstrap")
-        values = np.array([statistic(rng.integers(count, size=count)) for _ in range(resamples)])
+        values = np.array([of(rng.integers(count, size=count)) for _ in range(self.resamples)])
         low, high = np.quantile(values - np.median(values), [0.025, 0.975]) + estimate
-        return {f"{name}_low": max(float(low), lowest), f"{name}_high": float(high)}
+        return {f"{name}_low": max(float(low), floor), f"{name}_high": float(high)}
+
+
+@dataclass(frozen=True)
+class Score:
+    """`function` gives a number, None where there is none, or several figures by name."""
+
+    name: str
+    title: str
+    better: Literal["lower", "higher"]
+    meaning: str
+    function: Callable[[np.ndarray, Reference, ImageMetrics], Figures | float | None]
+    reads: str = FEATURES  # at each blur radius; or CLIP, each image's cosine to its caption
+    by_candidates: bool = True  # whether it is also shown for the best of 1, 2, 4 and so on
+    variants: Mapping[str, str] = field(default_factory=dict)  # further figures, with their titles
+
+    @property
+    def titles(self) -> dict[str, str]:
+        return {self.name: self.title, **self.variants}
+
+
+def _fid(features: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures:
+    sample, whole = fit(features, metrics.device), reference.gaussians["fid"]
+    assert whole is not None
+    figures: Figures = {
+        n: g and frechet_distance(sample, g) for n, g in reference.gaussians.items()
+    }
+
+    def distance(rows: np.ndarray) -> float:
+        return frechet_distance(fit(features, metrics.device, rows), whole)
+
+    return figures | metrics.interval("fid", figures["fid"], distance, len(features), 0)
+
+
+def _is(features: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures:
+    if metrics.classifier is None:
+        return {"is": None, "is_std": None}
+    with torch.no_grad():
+        logits = metrics.classifier(torch.from_numpy(features).to(metrics.device))
+
+    def score(rows: np.ndarray) -> tuple[float, float]:
+        return inception_score(logits[torch.from_numpy(rows)], metrics.splits)
+
+    # Shuffled: a folder sorted by class would give each split a few classes only.
+    mean, std = score(generator(metrics.seed, "splits").permutation(len(logits)))
+    interval = metrics.interval("is", mean, lambda rows: score(rows)[0], len(logits), 1)
+    return {"is": mean, "is_std": std, **interval}
+
+
+def _kid(features: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures:
+    if reference.features is None:
+        return {"kid": None, "kid_error": None}
+    rng = generator(metrics.seed, "kid")
+    kid, error = kernel_distance(features, reference.features, rng, metrics.device)
+    return {"kid": kid, "kid_error": error}
+
+
+def _clip_score(cosines: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures | None:
+    """The mean of 100 max(cosine, 0) over the images that have a caption."""
+    scores = 100 * cosines[~np.isnan(cosines)].astype(np.float64).clip(min=0)
+    if not len(scores):
+        return None
+    mean = float(scores.mean())
+    interval = metrics.interval("clip_score", mean, lambda r: scores[r].mean(), len(scores), 0)
+    return {"clip_score": mean, **interval}
+
+
+FIDS = {
+    "fid_without_overlap": "FID without overlap",
+    "fid_random_removal": "FID, random removal",
+    GIVEN: "FID to the given statistics",
+}
+SCORES = [
+    Score("fid", "FID", "lower", "how far the images lie from real ones", _fid, variants=FIDS),
+    Score("is", "IS", "higher", "how distinct and varied a classifier finds the images", _is),
+    Score("kid", "KID", "lower", "as FID, but unbiased on few images", _kid, by_candidates=False),
+    Score("clip_score", "CLIP score", "higher", "how well images fit captions", _clip_score, CLIP),
+]
+
+
+def scores_of(reads: str) -> list[Score]:
+    return [score for score in SCORES if score.reads == reads]
 
 
 def size_warnings(name: str, images: int, references: int | None, dimensions: int) -> list[str]:

@@ -11,6 +11,7 @@ from pipeline.config.prepare_evaluation import COMPOSITION, SHOWCASE
 from pipeline.core import files
 from pipeline.data.shards import read_description
 from pipeline.evaluation.results import by_radius, models_of, read_results, score_table
+from pipeline.evaluation.scores import SCORES
 from pipeline.report.curves import curve_charts
 from pipeline.report.html import image_uri, render
 from pipeline.report.score_charts import score_charts
@@ -74,12 +75,14 @@ intervals. Two yardsticks show what can be reached: other <i>real</i> images, an
 {% if results.clip == "reranker" %}
 The reranker gives the CLIP score and also chose the samples, which flatters them.
 {% endif %}</p>
+<ul>{% for score in legend %}
+<li><b>{{ score.title }}</b>: {{ score.meaning }}; {{ score.better }} is better.</li>
+{% endfor %}</ul>
 {% for warning in results.warnings %}<p class="warning">{{ warning }}</p>{% endfor %}
 {% for name, rows, drawn in scores %}
 <h3>{{ name }}</h3>
 <div class="scroll"><table>
-<tr><th></th><th>images</th><th>FID</th><th>FID without overlap</th><th>FID, random removal</th>
-<th>IS</th><th>KID</th><th>CLIP score</th></tr>
+<tr><th></th>{% for title in columns.values() %}<th>{{ title }}</th>{% endfor %}</tr>
 {% for row in rows %}
 <tr><th>{{ row.model }}</th>
 {% for column in columns %}{{ figure(row, column) }}{% endfor %}
@@ -134,7 +137,6 @@ From {{ source.name }} they kept {{ source.kept|number }} of {{ source.read|numb
 </table></div>
 {% if data.credits %}<p class="quiet">Credits: {{ data.credits|join("; ") }}.</p>{% endif %}
 """
-COLUMNS = ("images", "fid", "fid_without_overlap", "fid_random_removal", "is", "kid", "clip_score")
 FIRST_GALLERIES = (SHOWCASE, COMPOSITION)
 
 
@@ -152,6 +154,7 @@ def report_page(data: Path, dvae: Path, evaluation: Path, metrics: Path) -> byte
     """The first three are outputs of `filter_pairs`, `train_dvae` and `evaluate`."""
     results, description = read_results(evaluation), read_description(data)
     table = score_table(results)
+    titles = {n: title for score in SCORES for n, title in score.titles.items() if n in table}
     scores = [
         (
             name,
@@ -169,7 +172,8 @@ def report_page(data: Path, dvae: Path, evaluation: Path, metrics: Path) -> byte
         galleries=sorted(results["gallery"].items(), key=lambda g: g[0] not in FIRST_GALLERIES),
         picture=lambda name: _picture(evaluation / name),
         scores=scores,
-        columns=COLUMNS,
+        legend=SCORES,
+        columns={"images": "images"} | titles,
         overlap=files.read_json(metrics / "find_overlap.json"),
         reconstructions=_picture(dvae / "reconstructions.png", lossless=True),
         curves=curve_charts(metrics),

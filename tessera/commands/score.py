@@ -35,7 +35,6 @@ MATCHER = {
     "aligned": 32,
 }
 FLAGS = {"blur_radii": "--blur", "steps": "--matcher-steps", "decay_steps": "--matcher-steps"}
-COLUMNS = ("fid", "fid_without_overlap", "fid_random_removal", "is", "kid")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -231,15 +230,20 @@ def _cell(result: dict[str, Any], name: str, radius: str) -> str:
 def _table(result: dict[str, Any]) -> str:
     import pandas as pd
 
-    counts, names = result["images"], [name for name in COLUMNS if result[name]]
+    from pipeline.evaluation.clip_score import CLIP
+    from pipeline.evaluation.scores import FEATURES, scores_of
+
+    counts = result["images"]
+    names = [name for score in scores_of(FEATURES) for name in score.titles if result.get(name)]
     against = f"{counts['reference']:,}" if counts["reference"] else "the given statistics"
     lines = [f"{counts['generated']:,} images against {against}, by {result['features']}"]
     rows = [{"blur": r} | {name: _cell(result, name, r) for name in names} for r in result["fid"]]
     table = pd.DataFrame(rows)
     widths = {name: 1 + max(len(name), *map(len, table[name])) for name in names}
     lines.append(table.to_string(index=False, col_space=widths))
-    if result.get("clip_score") is not None:
-        lines.append(f"CLIP score ({result['clip']}): {result['clip_score']:.4g}")
+    for score in scores_of(CLIP):
+        if result.get(score.name) is not None:
+            lines.append(f"{score.title} ({result['clip']}): {result[score.name]:.4g}")
     for key, kind in ("overlap", "reference"), ("copies", "generated"):
         if result[key] is not None:
             lines.append(

@@ -6,12 +6,17 @@ from torchmetrics.image.inception import InceptionScore
 from torchmetrics.image.kid import poly_mmd
 
 from pipeline.evaluation import kernel_distance as kid
+from pipeline.evaluation.clip_score import CLIP
 from pipeline.evaluation.inception_score import inception_score
 from pipeline.evaluation.scores import ImageMetrics, Reference
 from pipeline.features.blur import blur
 
 CPU = torch.device("cpu")
 PROTOCOL = ImageMetrics(lambda features: 5 * features, 10, 0, CPU)
+
+
+def clip_score(cosines, resamples=0):
+    return PROTOCOL.score(cosines, Reference({}), resamples, CLIP)
 
 
 def normal(seed, count, mean=0.0):
@@ -82,7 +87,7 @@ def test_the_interval_is_as_wide_as_95_percent_of_fresh_samples_vary():
 
 def test_the_interval_of_a_mean_is_1_96_standard_errors_either_side():
     cosines = np.random.default_rng(0).normal(0.5, 0.05, 400)
-    figures = PROTOCOL.clip_score(cosines, resamples=10_000)
+    figures = clip_score(cosines, resamples=10_000)
     error = 100 * cosines.std() / 400**0.5
     ends = [
         (figures[f"clip_score_{end}"] - 100 * cosines.mean()) / error for end in ("low", "high")
@@ -91,5 +96,5 @@ def test_the_interval_of_a_mean_is_1_96_standard_errors_either_side():
 
 
 def test_the_clip_score_skips_images_without_a_caption_and_floors_at_zero():
-    assert PROTOCOL.clip_score(np.array([0.5, -0.3, np.nan]))["clip_score"] == 25
-    assert PROTOCOL.clip_score(np.array([np.nan]))["clip_score"] is None
+    assert clip_score(np.array([0.5, -0.3, np.nan]))["clip_score"] == 25
+    assert clip_score(np.array([np.nan]))["clip_score"] is None
