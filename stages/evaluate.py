@@ -7,9 +7,9 @@ from pipeline.config.prepare_evaluation import HELD_OUT
 from pipeline.core.errors import warn
 from pipeline.data.evaluation_sets import EvaluationSet, set_names
 from pipeline.data.shards import Split
-from pipeline.evaluation import gallery
 from pipeline.evaluation.clip_score import clip_name, load_clip
 from pipeline.evaluation.comparison import Comparison
+from pipeline.evaluation.gallery import pick_samples, real_images, write_gallery
 from pipeline.evaluation.model_features import FeaturePass, ModelFeatures
 from pipeline.evaluation.reference_features import configured_extractor, read_references
 from pipeline.evaluation.results import (
@@ -19,7 +19,6 @@ from pipeline.evaluation.results import (
     score_table,
     write_results,
 )
-from pipeline.evaluation.scored_images import ScoredImages
 from pipeline.evaluation.scores import ImageMetrics
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
@@ -33,8 +32,10 @@ def main(stage: Stage) -> None:
     params, world, folder = stage.params.evaluate, stage.world, stage.input("prepare_evaluation")
     sets = {name: EvaluationSet(folder, name) for name in set_names(folder)}
     features, overlap = load_models(stage), read_overlap(stage.input("find_overlap"))
-    extractor = features.extractor
-    metrics = ImageMetrics(extractor.classifier, params.splits, stage.params.seed, world.device)
+    extractor, seed = features.extractor, stage.params.seed
+    metrics = ImageMetrics(
+        extractor.classifier, params.splits, seed, world.device, params.bootstrap
+    )
     results: dict[str, Any] = {
         "features": extractor.name,
         "clip": clip_name(params.clip),
@@ -61,7 +62,11 @@ def main(stage: Stage) -> None:
         }
         if world.is_main and 0 in params.blur_radii:
             comparison.write_statistics(stage.output / name)
-    results["gallery"] = make_gallery(stage, features, sets)
+
+    data = stage.input("filter_pairs")
+    picks = pick_samples(stage.input("sample"), stage.input("rerank"), sets)
+    shown = real_images(picks, sets, Split(data, "test"), world)
+    results["gallery"] = write_gallery(stage.output, picks, features, Split(data, "train"), shown)
 
     if world.is_main:
         for message in results["warnings"]:
@@ -75,14 +80,14 @@ def main(stage: Stage) -> None:
 def load_models(stage: Stage) -> FeaturePass:
     params, device = stage.params.evaluate, stage.world.device
     extractor = configured_extractor(params, device)
-    images = ScoredImages(load_dvae(stage.input("train_dvae") / "model", device), params.batch_size)
+    dvae = load_dvae(stage.input("train_dvae") / "model", device)
     if params.clip:
         clip = load_clip(params.clip, "evaluate.clip").to(device)
     else:
         clip = load_reranker(stage.input("train_clip") / "model", device)
     search = load_search(stage.input("find_overlap"), stage.world)
     scratch = stage.scratch(weights=extractor.digest)
-    return FeaturePass(params, images, extractor, clip, search, scratch)
+    return FeaturePass(params, dvae, extractor, clip, search, scratch)
 
 
 def extract_features(
@@ -100,19 +105,6 @@ def extract_features(
         validation = Split(stage.input("filter_pairs"), "val")
         models.append(features.real(references, validation, stage.params.seed))
     return [*models, *features.baselines(name)]
-
-
-def make_gallery(
-    stage: Stage, features: FeaturePass, sets: dict[str, EvaluationSet]
-) -> dict[str, Any]:
-    data, search, images = stage.input("filter_pairs"), features.search, features.images
-    picks = gallery.pick_samples(stage.input("sample"), stage.input("rerank"), sets)
-    queries = search.queries(images.picked(picks), features.scratch / gallery.FOLDER)
-    matches = search.nearest(queries)
-    real = gallery.real_images(picks, sets, Split(data, "test"), stage.world)
-    if not stage.world.is_main:
-        return {}
-    return gallery.write_gallery(stage.output, picks, images, matches, Split(data, "train"), real)
 
 
 if __name__ == "__main__":

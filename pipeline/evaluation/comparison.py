@@ -1,7 +1,7 @@
 """Every model's figures against one set's reference images, radius by radius (section 3.1)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +11,10 @@ from pipeline.config.prepare_evaluation import HELD_OUT
 from pipeline.core.progress import progress
 from pipeline.core.seeds import generator
 from pipeline.core.world import World
+from pipeline.evaluation import scores
 from pipeline.evaluation.clip_score import CLIP
 from pipeline.evaluation.model_features import ModelFeatures
-from pipeline.evaluation.scores import (
-    GIVEN,
-    Figures,
-    ImageMetrics,
-    Reference,
-    overlap_warnings,
-    size_warnings,
-)
+from pipeline.evaluation.scores import GIVEN, Figures, ImageMetrics, Reference
 from pipeline.features import frechet
 from pipeline.features.extraction import Vectors
 from pipeline.features.extractors import blur_key
@@ -50,8 +44,8 @@ class Comparison:
         first = self.references.take(blur_key(self.params.blur_radii[0]), np.arange(1))
         fewest, images = min(len(model.vectors) for model in self.models), len(self.references)
         return [
-            *size_warnings(self.name, fewest, images, first.shape[1]),
-            *overlap_warnings(self.name, len(self.overlap), images),
+            *scores.size_warnings(self.name, fewest, images, first.shape[1]),
+            *scores.overlap_warnings(self.name, len(self.overlap), images),
             *zero_shot_warnings(self.name, len(self.overlap), images),
         ]
 
@@ -62,7 +56,7 @@ class Comparison:
             frechet.write_statistics(folder / f"{name}.npz", gaussian)
 
     def _rows_at(self, radius: float) -> Iterator[Figures]:
-        metrics, key = self.metrics, blur_key(radius)
+        plain, key = replace(self.metrics, resamples=0), blur_key(radius)
         real, first = self.references.all(key), radius == self.params.blur_radii[0]
         reference = self._reference(real, radius)
 
@@ -71,15 +65,15 @@ class Comparison:
             return about | {"radius": radius, "candidates": candidates, "images": images}
 
         for model in self.models:
-            if radius in model.radii:
-                resamples = self.params.bootstrap if first and model.headline else 0
-                figures = metrics.score(model.vectors.all(key), reference, resamples)
+            if first or model.headline:
+                metrics = self.metrics if first and model.headline else plain
+                figures = metrics.score(model.vectors.all(key), reference)
                 if first:
-                    figures |= metrics.score(model.vectors.all(CLIP), reference, resamples, CLIP)
+                    figures |= metrics.score(model.vectors.all(CLIP), reference, CLIP)
                 yield row(model.model, model.candidates, len(model.vectors)) | figures
         if self.name != HELD_OUT and len(real) >= 4:  # it has no other images of its kind
-            one, other = np.array_split(generator(metrics.seed, "halves").permutation(len(real)), 2)
-            figures = metrics.score(real[one], metrics.reference(real[other]))
+            one, other = np.array_split(generator(plain.seed, "halves").permutation(len(real)), 2)
+            figures = plain.score(real[one], plain.reference(real[other]))
             yield row(REAL, None, len(one)) | figures
 
     def _reference(self, real: np.ndarray, radius: float) -> Reference:

@@ -15,16 +15,9 @@ from pipeline.core.errors import TesseraError
 from pipeline.core.seeds import generator
 from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
+from pipeline.evaluation import scores
 from pipeline.evaluation.clip_score import CLIP
-from pipeline.evaluation.scores import (
-    FEATURES,
-    GIVEN,
-    ImageMetrics,
-    Reference,
-    overlap_warnings,
-    scores_of,
-    size_warnings,
-)
+from pipeline.evaluation.scores import FEATURES, GIVEN, ImageMetrics, Reference, scores_of
 from pipeline.features import frechet
 from pipeline.features.extraction import FeatureFunction, Vectors, extract
 from pipeline.features.extractors import Extractor, blur_key
@@ -137,7 +130,6 @@ class Scoring:
     extractor: Extractor
     metrics: ImageMetrics
     radii: list[float]
-    resamples: int
 
     def figures(
         self, generated: Vectors, reference: Vectors | Path, overlap: list[int] | None
@@ -153,18 +145,18 @@ class Scoring:
                 against = Reference({"fid": given})
             else:
                 against = self.metrics.reference(reference.all(blur_key(radius)), overlap)
-            for name, value in self.metrics.score(features, against, self.resamples).items():
+            for name, value in self.metrics.score(features, against).items():
                 by_radius[name] = (by_radius.get(name) or {}) | {f"{radius:g}": value}
         references = None if isinstance(reference, Path) else len(reference)
-        warnings = size_warnings("FID", len(generated), references, features.shape[1])
+        warnings = scores.size_warnings("FID", len(generated), references, features.shape[1])
         if overlap is not None and references is not None:
-            warnings += overlap_warnings("overlap", len(overlap), references)
+            warnings += scores.overlap_warnings("overlap", len(overlap), references)
         counts = {"generated": len(generated), "reference": references}
         about = {"features": self.extractor.name, "images": counts}
         return about | by_radius | {"warnings": warnings}
 
     def clip_score(self, generated: Vectors) -> dict[str, Any]:
-        return self.metrics.score(generated.all(CLIP), Reference({}), self.resamples, CLIP)
+        return self.metrics.score(generated.all(CLIP), Reference({}), CLIP)
 
     def save_statistics(self, generated: Vectors, path: Path) -> None:
         features = generated.all(blur_key(self.radii[0]))

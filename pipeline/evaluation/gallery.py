@@ -12,10 +12,9 @@ from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
 from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.data.shards import Split
-from pipeline.evaluation.scored_images import Pick, ScoredImages
+from pipeline.evaluation.model_features import FeaturePass, Pick
 from pipeline.features.streams import reference_image
 from pipeline.filtering.splitting import comparable
-from pipeline.overlap.nearest import Matches
 from pipeline.sampling.store import Samples, best_first, read_scores, sampled_sets
 
 FOLDER = "gallery"
@@ -68,17 +67,16 @@ def _first_places(captions: Iterable[str], pairs: Split, world: World) -> dict[s
 
 
 def write_gallery(
-    output: Path,
-    picks: Sequence[Pick],
-    images: ScoredImages,
-    matches: Matches,
-    train: Split,
-    real: RealImages,
+    output: Path, picks: Sequence[Pick], features: FeaturePass, train: Split, real: RealImages
 ) -> dict[str, list[dict[str, Any]]]:
-    """Returns each set's captions with their files. `matches` has a row for each pick."""
+    """Returns each set's captions with their files. All ranks search, and the first writes."""
+    search = features.search
+    matches = search.nearest(search.queries(features.picked(picks), features.scratch / FOLDER))
+    if not search.world.is_main:
+        return {}
 
     def save(image: Image.Image, name: str) -> str:
-        write_png(output / FOLDER / name, centre_crop(image, images.dvae.shape.image_size))
+        write_png(output / FOLDER / name, centre_crop(image, features.dvae.shape.image_size))
         return f"{FOLDER}/{name}"
 
     gallery: dict[str, list[dict[str, Any]]] = {}
@@ -92,7 +90,7 @@ def write_gallery(
         nearest = train[matches.rows[number]]
         entries[row]["samples"].append(
             {
-                "file": save(to_pil(images.decode([pick]).images)[0], f"{number}.png"),
+                "file": save(to_pil(features.decode([pick]).images)[0], f"{number}.png"),
                 "nearest": save(nearest.image(), f"{number}-nearest.png"),
                 "nearest_caption": nearest.captions[0],
                 "closeness": float(matches.closeness[number]),

@@ -78,11 +78,11 @@ def _check_sets(params: "Params") -> None:
 def _check_statistics(params: EvaluateParams) -> None:
     import torch
 
-    from pipeline.features.extractors import load_extractor
+    from pipeline.evaluation.reference_features import configured_extractor
     from pipeline.features.frechet import check_dimensions, read_statistics
 
-    cpu, size = torch.device("cpu"), params.feature_size
-    extractor = load_extractor(params.features, params.weights, size, cpu, "evaluate.weights")
+    cpu = torch.device("cpu")
+    extractor = configured_extractor(params, cpu)
     dimensions = extractor(torch.zeros(1, 3, 32, 32)).shape[1]
     for given in params.statistics.values():
         path = Path(given).expanduser()

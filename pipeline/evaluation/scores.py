@@ -1,7 +1,7 @@
 """The scores of section 3.1. Whatever computes, stores or shows one reads the list `SCORES`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from pipeline.features.extractors import Network
 from pipeline.features.frechet import Gaussian, fit, frechet_distance
 
 Figures = dict[str, Any]
+OfRows = Callable[[np.ndarray], float]  # a figure of some rows, which may repeat
 FEATURES, GIVEN = "features", "fid_given_statistics"
 
 
@@ -32,7 +33,7 @@ class ImageMetrics:
     splits: int
     seed: int
     device: torch.device
-    resamples: int = 0
+    resamples: int = 0  # for the intervals
 
     def reference(self, features: np.ndarray, overlap: Sequence[int] | None = None) -> Reference:
         """FID rises as a set shrinks, so a random removal stands beside that of the overlap."""
@@ -49,26 +50,17 @@ class ImageMetrics:
                 )
         return Reference(gaussians, features)
 
-    def score(
-        self, values: np.ndarray, reference: Reference, resamples: int = 0, reads: str = FEATURES
-    ) -> Figures:
+    def score(self, values: np.ndarray, reference: Reference, reads: str = FEATURES) -> Figures:
         """The figures of every score that reads such values."""
         figures: Figures = {}
         for score in scores_of(reads):
-            found = score.function(values, reference, replace(self, resamples=resamples))
+            found = score.function(values, reference, self)
             if not isinstance(found, dict):
                 found = {score.name: None if found is None else float(found)}
             figures |= found
         return figures
 
-    def interval(
-        self,
-        name: str,
-        estimate: float,
-        of: Callable[[np.ndarray], float],
-        count: int,
-        floor: float,
-    ) -> Figures:
+    def interval(self, name: str, estimate: float, of: OfRows, count: int, floor: float) -> Figures:
         """The middle 95% of the resamples, moved onto the estimate: repeats bias FID and IS."""
         if self.resamples < 2:
             return {}

@@ -168,12 +168,11 @@ def _score(
     device, seed, size = own.world.device, arguments.seed, arguments.size
     name, weights = params.features, params.weights
     extractor = load_extractor(name, weights, params.feature_size, device, "--weights")
-    metrics = ImageMetrics(extractor.classifier, params.splits, seed, device)
-    scoring = Scoring(extractor, metrics, params.blur_radii, params.bootstrap)
+    metrics = ImageMetrics(extractor.classifier, params.splits, seed, device, params.bootstrap)
+    scoring = Scoring(extractor, metrics, params.blur_radii)
     functions = extractor.at_radii(params.blur_radii) | size_feature()
-    of_clip = (
-        {CLIP: clip_cosines(load_clip(params.clip, "--clip").to(device))} if params.clip else {}
-    )
+    clip = params.clip and load_clip(params.clip, "--clip").to(device)
+    of_clip = {CLIP: clip_cosines(clip)} if clip else {}
     generated = own.require(own.vectors(functions | of_clip, scratch / "generated", size))
     reference = real and real.require(real.vectors(functions, scratch / "reference", size))
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -16,7 +18,7 @@ PROTOCOL = ImageMetrics(lambda features: 5 * features, 10, 0, CPU)
 
 
 def clip_score(cosines, resamples=0):
-    return PROTOCOL.score(cosines, Reference({}), resamples, CLIP)
+    return replace(PROTOCOL, resamples=resamples).score(cosines, Reference({}), CLIP)
 
 
 def normal(seed, count, mean=0.0):
@@ -79,7 +81,7 @@ def test_the_interval_is_as_wide_as_95_percent_of_fresh_samples_vary():
     fresh = [metrics.score(normal(seed, 200, 0.5), reference)["fid"] for seed in range(1, 1501)]
     widths = []
     for seed in range(1, 11):
-        figures = metrics.score(normal(seed, 200, 0.5), reference, resamples=400)
+        figures = replace(metrics, resamples=400).score(normal(seed, 200, 0.5), reference)
         assert figures["fid_low"] < figures["fid"] < figures["fid_high"]
         widths.append(figures["fid_high"] - figures["fid_low"])
     assert np.mean(widths) / np.std(fresh) == pytest.approx(3.92, abs=0.3)  # 90% would be 3.29
