@@ -36,3 +36,10 @@ class DvaeShape:
     @property
     def gain(self) -> float:
         return self.branch_gain or 1 / (self.groups * self.blocks_per_group) ** 2
+
+
+@dataclass(frozen=True)
+class VqganShape:
+    image_size: int
+    grid: int
+    codes: int

@@ -8,10 +8,10 @@ import torch
 
 from pipeline.core.weights import read_description, read_tensors, save_model
 from pipeline.models.dvae.model import DiscreteVAE
-from pipeline.models.dvae.shape import DvaeShape
+from pipeline.models.dvae.shape import DvaeShape, VqganShape
 from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.models.vqgan.diffusers_vq import DiffusersNetwork
-from pipeline.models.vqgan.model import Provenance, Vqgan, VqganShape
+from pipeline.models.vqgan.model import Provenance, Vqgan
 from pipeline.models.vqgan.taming import TamingNetwork
 
 

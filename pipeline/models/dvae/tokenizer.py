@@ -1,13 +1,13 @@
 """What the later stages ask of the dVAE, or of a pretrained VQGAN in its place."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
 
 import torch
 from torch import nn
 
 from pipeline.core.devices import is_cpu
 from pipeline.core.errors import TesseraError
+from pipeline.models.dvae.shape import DvaeShape, VqganShape
 
 
 def likeliest(logits: torch.Tensor) -> torch.Tensor:
@@ -17,22 +17,13 @@ def likeliest(logits: torch.Tensor) -> torch.Tensor:
     return logits.argmax(-1)
 
 
-class TokenizerShape(Protocol):
-    @property
-    def image_size(self) -> int: ...
-    @property
-    def grid(self) -> int: ...
-    @property
-    def codes(self) -> int: ...
-
-
 class ImageTokenizer(nn.Module, ABC):
     """Images are uint8 (batch, 3, size, size), and codes (batch, grid, grid).
 
     Callers pass ordinary images: each kind keeps its own pixel map inside.
     """
 
-    shape: TokenizerShape
+    shape: DvaeShape | VqganShape
 
     @property
     def device(self) -> torch.device:

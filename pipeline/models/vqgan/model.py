@@ -7,17 +7,11 @@ import torch
 from torch import nn
 
 from pipeline.core.errors import TesseraError
+from pipeline.models.dvae.shape import VqganShape
 from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.numerics.precision import autocast
 
 MAX_CODES = 1 << 16  # codes are stored in 16 bits
-
-
-@dataclass(frozen=True)
-class VqganShape:
-    image_size: int
-    grid: int
-    codes: int
 
 
 @dataclass(frozen=True)

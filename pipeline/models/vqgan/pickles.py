@@ -17,9 +17,6 @@ WEIGHTS_KEYS = ("ema", "state_dict", "model")
 class _Inert:
     """Stands in for a class or function that a file names. It takes anything, and does nothing."""
 
-    def __new__(cls, *arguments: Any, **options: Any) -> "_Inert":
-        return super().__new__(cls)
-
     def __init__(self, *arguments: Any, **options: Any) -> None:
         pass
 

@@ -23,13 +23,13 @@ PUBLISHED_UNDER = {
 
 def load_pretrained(given: str, image_size: int, licence: str | None = None) -> Vqgan:
     """It takes pixels from -1 to 1 until `choose_pixel_range` has seen some images."""
-    path = locate(given)
+    path, local = locate(given), Path(given).expanduser()
     if path.is_dir() and (path / DESCRIPTION).is_file():
         return _adopted_earlier(path, image_size)
     try:
         network, family = _read(path)
         # Not the whole of a local path: this goes into the model card.
-        origin = Path(given).expanduser().resolve().name if _is_local(given) else given
+        origin = local.resolve().name if local.exists() else given
         shape = measure_shape(network.eval(), image_size, origin)
     except (KeyError, ValueError, TypeError, RuntimeError, OSError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split("\n")[0]
@@ -52,15 +52,9 @@ def _adopted_earlier(folder: Path, image_size: int) -> Vqgan:
     return vqgan
 
 
-def _is_local(given: str) -> bool:
-    return Path(given).expanduser().exists()
-
-
 def _read(path: Path) -> tuple[VqganNetwork, str]:
     if path.is_dir():
-        variants = (
-            variant for name, variant in DIFFUSERS_WEIGHTS.items() if (path / name).exists()
-        )
+        variants = (kind for file, kind in DIFFUSERS_WEIGHTS.items() if (path / file).exists())
         return diffusers_vq.read_network(path, next(variants, None)), "diffusers"
     weights = read_weights(path)
     return taming.network_of(weights), "llamagen" if taming.is_llamagen(weights) else "taming"

@@ -16,7 +16,6 @@ from pipeline.models.vqgan.model import VqganNetwork
 Shapes = Mapping[str, list[int]]
 PARTS = ("encoder.", "decoder.", "quantize.", "quant_conv.", "post_quant_conv.")
 UNUSED = ("quantize.codebook_used",)
-LLAMAGEN_MIDDLE = ("block_1", "attn_1", "block_2")
 
 
 def _conv(shapes: Shapes, name: str, stride: int = 1) -> nn.Conv2d:
@@ -61,6 +60,9 @@ class _Attention(nn.Module):
         return x + self.proj_out(F.scaled_dot_product_attention(q, k, v).mT.reshape(x.shape))
 
 
+MIDDLE = {"block_1": _Resblock, "attn_1": _Attention, "block_2": _Resblock}  # LlamaGen numbers them
+
+
 class _Level(nn.Module):
     """The blocks at one resolution, then the step to the next."""
 
@@ -92,22 +94,13 @@ class _Half(nn.Module):
         super().__init__()
         self.conv_in = _conv(shapes, f"{name}.conv_in")
         self.down = nn.ModuleList(_Level(shapes, n) for n in _numbered(shapes, f"{name}.down"))
-        self.mid = nn.ModuleDict(
-            {
-                "block_1": _Resblock(shapes, f"{name}.mid.block_1"),
-                "attn_1": _Attention(shapes, f"{name}.mid.attn_1"),
-                "block_2": _Resblock(shapes, f"{name}.mid.block_2"),
-            }
-        )
+        self.mid = nn.ModuleDict({n: kind(shapes, f"{name}.mid.{n}") for n, kind in MIDDLE.items()})
         self.up = nn.ModuleList(_Level(shapes, n) for n in _numbered(shapes, f"{name}.up"))
         self.norm_out = _norm(shapes, f"{name}.norm_out")
         self.conv_out = _conv(shapes, f"{name}.conv_out")
-        resampled = sum(bool(level.downsample or level.upsample) for level in self.levels())
-        if resampled != len(self.levels()) - 1:
+        levels = [*self.down, *self.up]
+        if sum(bool(level.downsample or level.upsample) for level in levels) != len(levels) - 1:
             raise KeyError(f"{name}'s convolutions between resolutions")
-
-    def levels(self) -> list[Any]:
-        return [*self.down, *self.up]
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         for layer in (self.conv_in, *self.down, *self.mid.values(), *reversed(self.up)):
@@ -158,7 +151,7 @@ def _as_taming_names(weights: Mapping[str, torch.Tensor]) -> dict[str, torch.Ten
         (r"^encoder\.conv_blocks\.", "encoder.down."),
         (r"^decoder\.conv_blocks\.(\d+)", lambda match: f"decoder.up.{levels - 1 - int(match[1])}"),
         (r"\.res\.", ".block."),
-        (r"\.mid\.([012])\.", lambda match: f".mid.{LLAMAGEN_MIDDLE[int(match[1])]}."),
+        (r"\.mid\.([012])\.", lambda match: f".mid.{list(MIDDLE)[int(match[1])]}."),
     ]
     renamed = dict(weights)
     for pattern, replacement in renames:

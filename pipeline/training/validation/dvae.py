@@ -1,6 +1,7 @@
 """How well a tokenizer does on held-out images: its reconstructions, code usage, and both ELBs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -115,24 +116,19 @@ class TokenizerValidation:
     def figures(self, split: str, step: int = 0) -> dict[str, float]:
         """Those of the validation split are named `val_...`."""
         tokenizer, params, world = self.tokenizer, self.params, self.world
-        images = Split(self.data, split)
-        found = measure_reconstructions(
-            tokenizer, self._crops(images), self.dtype, world, self.extractor
-        )
+        images, size = Split(self.data, split), tokenizer.shape.image_size
+        per_batch = min(MAX_BATCH, params.batch_size // world.size)
+        crops = partial(centre_crops, images, size, params.validation_images, per_batch, world)
+        found = measure_reconstructions(tokenizer, crops(), self.dtype, world, self.extractor)
         if isinstance(tokenizer, DiscreteVAE):
             torch.manual_seed(derive_seed(self.seed, "quality", world.rank))
             likelihood = Likelihood(params.likelihood, params.min_log_scale)
-            crops, tau = self._crops(images), temperature(params, step)
-            found |= measure_elbs(tokenizer, crops, likelihood, tau, self.dtype, world)
+            tau = temperature(params, step)
+            found |= measure_elbs(tokenizer, crops(), likelihood, tau, self.dtype, world)
             if world.is_main and step > autoencoder_steps(tokenizer, params):
                 positions = min(len(images), params.validation_images) * tokenizer.shape.grid**2
                 warn_of_collapse(found, tokenizer.shape.codes, positions)
         return {f"val_{name}" if split == "val" else name: value for name, value in found.items()}
-
-    def _crops(self, images: Split) -> Iterator[torch.Tensor]:
-        size, params = self.tokenizer.shape.image_size, self.params
-        per_batch = min(MAX_BATCH, params.batch_size // self.world.size)
-        return centre_crops(images, size, params.validation_images, per_batch, self.world)
 
 
 def _frechet_extractor(params: TrainDvaeParams, world: World) -> Extractor | None:
@@ -141,13 +137,8 @@ def _frechet_extractor(params: TrainDvaeParams, world: World) -> Extractor | Non
         return None
     extractor, problem = None, None
     try:
-        extractor = load_extractor(
-            wanted.features,
-            wanted.weights,
-            wanted.feature_size,
-            world.device,
-            "train_dvae.frechet.weights",
-        )
+        model, weights, size = wanted.features, wanted.weights, wanted.feature_size
+        extractor = load_extractor(model, weights, size, world.device, "train_dvae.frechet.weights")
     except TesseraError as error:
         if wanted.weights:
             raise

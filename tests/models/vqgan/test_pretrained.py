@@ -11,8 +11,9 @@ from safetensors.torch import load_file, save_file
 
 from pipeline.core.errors import TesseraError
 from pipeline.data.shards import Split
+from pipeline.models.dvae.shape import VqganShape
 from pipeline.models.dvae.store import load_dvae, save_dvae, save_vqgan
-from pipeline.models.vqgan.model import Provenance, Vqgan, VqganNetwork, VqganShape
+from pipeline.models.vqgan.model import Provenance, Vqgan, VqganNetwork
 from pipeline.models.vqgan.pretrained import choose_pixel_range, load_pretrained
 from tests.models.dvae.small import noise_images, small_dvae
 from tests.models.vqgan import published
