@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.overlap import EDITS
 from pipeline.evaluation import clip_score
+from pipeline.evaluation.scores import SCORES, Score
 from pipeline.features.pretrained import find_weights
 from tessera.cli import main
 from tessera.commands import score as command
@@ -137,3 +138,14 @@ def test_outside_a_project_it_prints_a_table_and_names_a_damaged_file(
 def test_mistakes_are_named(score, words, message):
     with pytest.raises(SystemExit, match=f"^error: .*{message}"):
         score(*words.split())
+
+
+def test_a_new_entry_in_the_list_of_scores_is_computed_at_every_radius(score):
+    SCORES.append(Score("count", "Count", "higher", "images", lambda features, *_: len(features)))
+    try:
+        assert score("real", "--reference", "real", "--blur", "0", "1")["count"] == {
+            "0": 50,
+            "1": 50,
+        }
+    finally:
+        SCORES.pop()

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+from pipeline.api.card import model_card
+from pipeline.api.folder import STAGES
 from pipeline.config.load import read_yaml
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import read_json
@@ -16,6 +18,7 @@ from pipeline.evaluation.results import (
     read_results,
     score_table,
 )
+from pipeline.evaluation.scores import SCORES, Score
 from pipeline.features.extractors import load_extractor
 from pipeline.features.frechet import fit, frechet_distance
 from pipeline.models.dvae.store import load_dvae
@@ -25,6 +28,7 @@ from tests.projects import REPO, run_stage, upstream_of
 from tests.sampling.outputs import results, run_on_ranks
 
 CPU = torch.device("cpu")
+pytestmark = pytest.mark.slow
 
 
 def test_the_sweep_scores_each_captions_best_of_the_first_n(smoke):
@@ -85,6 +89,29 @@ def test_a_named_set_takes_baselines_and_statistics(ready_for, smoke, tmp_path):
     sharp = by_radius(found, "held_out", "samples").iloc[0]
     assert sharp["fid_given_statistics"] == pytest.approx(sharp["fid"], rel=1e-6)
     assert np.load(root / "outputs/evaluate/discs/samples.npz")["sigma"].shape == (512, 512)
+
+
+def test_a_new_entry_in_the_list_of_scores_shows_everywhere(ready_for):
+    def count(features, reference, metrics):
+        return np.float32(len(features) / len(reference.features))
+
+    root = ready_for("report", {"evaluate.bootstrap": 0})
+    SCORES.append(Score("count", "Head count", "higher", "images for each real one", count))
+    try:
+        metrics = run_stage(root, "evaluate")["held_out"]
+        run_stage(root, "report")
+        parts = {part: root / "outputs" / stage / "model" for part, stage in STAGES.items()}
+        card = model_card(root, parts, dict.fromkeys(parts, ""))
+    finally:
+        SCORES.pop()
+    name = "count_resnet18_a1_in1k_32px"
+    assert metrics[name] == {"blur_0": 12 / 24, "blur_1": 12 / 24}
+    assert metrics["best_of"]["2"][name] == 12 / 24
+    assert metrics["beside"]["reconstructions"][name] == {"blur_0": 1}
+    page = (root / "outputs/report/report.html").read_text()
+    assert "<th>Head count</th>" in page and "images for each real one; higher is better" in page
+    assert page.count('alt="Head count (') == 2
+    assert "| count | images for each real one | higher |" in card and "held\\_out.count" in card
 
 
 def test_two_ranks_write_the_same_bytes_as_one(ready_for, smoke):
