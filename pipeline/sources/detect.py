@@ -27,12 +27,12 @@ from pipeline.sources.generated.demo import DEMO, Demo
 from pipeline.sources.kinds.batches import Batch, is_array_name
 from pipeline.sources.kinds.cub import find_cub
 from pipeline.sources.kinds.folder import Folder, Images
+from pipeline.sources.kinds.table import Table
 from pipeline.sources.kinds.urls import open_url
 from pipeline.sources.kinds.webdataset import WebDataset, is_tar_name
 from pipeline.sources.matching.locate import LocalSearch
 from pipeline.sources.matching.sidecars import families, is_caption_name
 from pipeline.sources.tables.joins import find_joins
-from pipeline.sources.tables.table import Table
 
 _METADATA = re.compile(r"metadata\.(csv|tsv|jsonl|parquet)", re.I)
 _MAYBE_A_TABLE = re.compile(r"(?!.*lemma|read_?me).*\.(json|txt|lst|list|pq)(\.gz)?", re.I)

@@ -14,6 +14,7 @@ from pipeline.sources.files.paths import file_names, is_image_file, is_image_nam
 from pipeline.sources.files.text import storable
 from pipeline.sources.images.decode import BadImage
 from pipeline.sources.images.downloaded import read_download
+from pipeline.sources.kinds.table import Table
 from pipeline.sources.matching.sidecars import (
     ABOUT_THE_SET,
     Strays,
@@ -29,7 +30,6 @@ from pipeline.sources.matching.sidecars import (
 )
 from pipeline.sources.tables.cells import captions_in
 from pipeline.sources.tables.fields import SAMPLE_ROWS, JsonCaptions, listed
-from pipeline.sources.tables.table import Table
 
 _CAPTION_FOLDER = re.compile(r"(caption|text|annotation|prompt)s?(_c10)?$", re.I)
 PNG_COLOUR_TYPE = 25

@@ -8,9 +8,9 @@ from pathlib import Path
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Absent, Content, InFile, Item, SourceOptions, Undecided
 from pipeline.sources.files.multimap import MultiMap
+from pipeline.sources.kinds.table import Table
 from pipeline.sources.matching.index import ImageIndex
 from pipeline.sources.matching.locate import Found, Locator
-from pipeline.sources.tables.table import Table
 
 
 class PackedTables:

@@ -24,9 +24,9 @@ from pipeline.sources.files.paths import (
 )
 from pipeline.sources.files.remote import RemoteFile, filesystem, look_up, with_retries
 from pipeline.sources.images.decode import BadImage
+from pipeline.sources.kinds.table import Table
 from pipeline.sources.kinds.webdataset import WebDataset, is_tar_name
 from pipeline.sources.matching.locate import Found, LocalSearch, Locator, Search
-from pipeline.sources.tables.table import Table
 
 LOOK_UPS_AT_ONCE = 16
 NAMES_TRIED = 4
