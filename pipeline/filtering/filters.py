@@ -10,7 +10,7 @@ from pipeline.filtering.language import foreign_language
 from pipeline.filtering.shard_writer import RAW_PIXELS
 from pipeline.filtering.verdicts import KEPT
 from pipeline.sources.base import Item
-from pipeline.sources.files.text import LONGEST_CAPTION
+from pipeline.sources.files.text import LONGEST_CAPTION, UNSPACED
 from pipeline.sources.images.decode import BadImage, Picture
 
 QUOTED_CHARACTERS = 200
@@ -104,7 +104,4 @@ class Filters:
 
 def _count_words(text: str) -> int:
     """Chinese, Japanese and Thai put no spaces between words: there, count two letters as one."""
-    if text.isascii():
-        return len(text.split())
-    unspaced = sum("\u3040" <= c <= "\u9fff" or "\u0e00" <= c <= "\u0e7f" for c in text)
-    return max(len(text.split()), unspaced // 2)
+    return max(len(text.split()), len(UNSPACED.findall(text)) // 2)

@@ -12,7 +12,7 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-from itertools import chain, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 from pipeline.core.credentials import without_credentials
@@ -20,6 +20,7 @@ from pipeline.core.errors import warn
 from pipeline.core.files import write_json
 from pipeline.sources.base import Source
 from pipeline.sources.files.paths import is_image_name
+from pipeline.sources.layout import Layout
 
 LINKS = ".sources"
 SLOTS = 8
@@ -37,7 +38,7 @@ def watch(
     """Point the links at the sources. Returns a digest of their files' names, sizes and times."""
     here, digest = project.resolve(), hashlib.sha256()
     folders: set[Path] = set()
-    for path in _paths(sources):
+    for path in Layout(sources).files():
         digest.update(os.fsencode(path) + _stamp(path))
         if enabled and (path.endswith("/") or is_image_name(path)):
             if folder := _watchable(os.path.dirname(path), here):  # noqa: PTH120
@@ -45,7 +46,7 @@ def watch(
             if len(folders) > MAX_FOLDERS:
                 folders = set(_merged(folders, here, MAX_FOLDERS // 2))
     linked = [folder for folder in _merged(folders, here, slots)[:slots] if _dvc_can_read(folder)]
-    others = _outside(_paths(sources), linked, here) if enabled else []
+    others = _outside(Layout(sources).files(), linked, here) if enabled else []
     _link(project / links, slots, linked, others)
     _watchable.cache_clear()
     return digest.hexdigest()[:16]
@@ -54,10 +55,6 @@ def watch(
 def record_source(project: Path, source: str | list[str]) -> None:
     """DVC points the links again when this file is missing or names another source."""
     write_json(project / LINKS / "source.json", without_credentials(source))
-
-
-def _paths(sources: Sequence[Source]) -> Iterator[str]:
-    return chain.from_iterable(source.files() for source in sources)
 
 
 def _stamp(path: str) -> bytes:

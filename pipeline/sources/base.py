@@ -5,7 +5,7 @@ import stat
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import count, groupby, islice
+from itertools import count, groupby
 from typing import Protocol, TypeVar
 
 from PIL import Image
@@ -21,6 +21,10 @@ MAX_FILE_BYTES = 2**31
 
 class Undecided(TesseraError):
     """Two readings of a source fit equally. The message names both, and the key that chooses."""
+
+
+class OnlyUrls(TesseraError):
+    """A table's images are still to be downloaded."""
 
 
 @dataclass(frozen=True)
@@ -124,12 +128,12 @@ class Source(ABC):
     def __iter__(self) -> Iterator[Item]:
         """The same items in the same order on every machine, without decoding their images."""
 
-    @abstractmethod
     def files(self) -> Iterator[str]:
         """Every path whose change could change the items. Folders end in a slash.
 
         A URL comes without its credentials, and with `#` and its version after it.
         """
+        return iter(())
 
     def notes(self) -> Iterator[str]:
         """What was chosen by name or evidence, for the user to check."""
@@ -157,6 +161,4 @@ def in_units(values: Iterable[T], size: int) -> Iterator[Iterator[T]]:
 
 
 def batched(values: Iterable[T], size: int) -> Iterator[list[T]]:
-    iterator = iter(values)
-    while batch := list(islice(iterator, size)):
-        yield batch
+    return map(list, in_units(values, size))

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from PIL import Image
 
@@ -25,10 +26,10 @@ class DecodedImage:
     image: Image.Image
 
 
-def open_images(source: str, key: str, test_classes: bool = False) -> Source:
+def open_images(source: str, key: str, test_classes: bool = False, **options: Any) -> Source:
     """`key` is the parameter or argument that gave the source."""
     try:
-        return open_source(source, cub_classes="test" if test_classes else "all")
+        return open_source(source, cub_classes="test" if test_classes else "all", **options)
     except TesseraError as error:
         raise TesseraError(f"{key}: {error}") from None
 

@@ -1,6 +1,6 @@
 """Captions without images, from a text file or a table, in the file's order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from pipeline.sources.tables.delimited import DELIMITERS, SAMPLE_LINES
 from pipeline.sources.tables.dialect import Dialect
 from pipeline.sources.tables.fields import SAMPLE_ROWS, caption_fields, cell_of, fields_of, listed
 from pipeline.sources.tables.formats import open_rows
+from pipeline.sources.tables.search import Search
 
 _HEADERS = (*CAPTION_NAMES, "prompts")
 _SURE_HEADERS = ("caption", "captions", "prompt", "prompts")
@@ -30,7 +31,7 @@ def read_prompts(path: Path) -> list[str]:
     if suffix_of(path) in (".csv", ".tsv"):
         captions = _from_delimited(path)
     elif suffix_of(path) in (*TABLE_SUFFIXES, ".json"):
-        captions = _from_rows(path, list(open_rows(path, SourceOptions(), _Nowhere(str(path)))))
+        captions = _from_rows(path, list(open_rows(path, SourceOptions(), Search(str(path)))))
     else:
         captions = caption_lines(_text(path))
     if not captions:
@@ -59,7 +60,7 @@ def _from_delimited(path: Path) -> list[str]:
         # The commas of a sentence have spaces after them, and those of a table do not.
         is_even = len({len(row) for row in head}) == 1 and len(head[0]) > 1
         if named and _header_first(head):
-            return _from_rows(path, list(open_rows(path, SourceOptions(), _Nowhere(str(path)))))
+            return _from_rows(path, list(open_rows(path, SourceOptions(), Search(str(path)))))
         if is_even and not any(cell.startswith(" ") for row in head for cell in row):
             rows = list(dialect.records(lines))
             has_header = not any(map(is_prose, rows[0]))
@@ -99,18 +100,4 @@ def _from_rows(path: Path, rows: Sequence[Row]) -> list[str]:
             f"{path}: cannot tell which of {listed(list(fields))} holds the captions. "
             "Name it `caption`."
         )
-    return list(_captions(rows, chosen))
-
-
-def _captions(rows: Sequence[Row], fields: list[str]) -> Iterator[str]:
-    return (text for row in rows for name in fields for text in captions_in(cell_of(row, name)))
-
-
-class _Nowhere:
-    """A table of prompts has no images to look for."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def share(self, names: Sequence[str], thorough: bool = True) -> float:
-        return 0
+    return captions_in([cell_of(row, name) for row in rows for name in chosen])

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from pipeline.core.errors import TesseraError, warn
 from pipeline.sources.base import InFile, Item, Source
-from pipeline.sources.detect import open_source
 from pipeline.sources.images.decode import BadImage
+from pipeline.sources.layout import Layout
+from pipeline.sources.pictures import open_images
 
 _SHEET = r"grids?|contact.?sheets?|sheet|montage|collage|mosaic|overview|preview"
 _IS_CALLED_A_SHEET = re.compile(rf"(samples?.|all.)?({_SHEET})[\W_\d]*", re.I)
@@ -24,29 +24,19 @@ WIDEST_GAP, COMPARED, THUMBNAIL, ALIKE = 16, 256, 8, 6
 
 
 def open_samples(source: str, key: str) -> Source:
-    """`key` is the parameter or argument that gave the source."""
-    try:
-        return SampleSource(source, open_source(source, needs_captions=False))
-    except TesseraError as error:
-        raise TesseraError(f"{key}: {error}") from None
+    return Samples([open_images(source, key, needs_captions=False)])
 
 
-class SampleSource(Source):
-    def __init__(self, name: str, source: Source) -> None:
-        self._name, self._source, self.kind = name, source, source.kind
-
+class Samples(Layout):
     def __iter__(self) -> Iterator[Item]:
         sheets = self._sheets
-        return (item for item in self._source if _path(item) not in sheets)
-
-    def files(self) -> Iterator[str]:
-        return self._source.files()
+        return (item for item in super().__iter__() if _path(item) not in sheets)
 
     @cached_property
     def _sheets(self) -> set[str]:
         if "folder" not in self.kind:
             return set()
-        sizes = {path: size for path in map(_path, self._source) if (size := _size(path))}
+        sizes = {path: size for path in map(_path, super().__iter__()) if (size := _size(path))}
         plain = Counter(size for path, size in sizes.items() if not _is_called_a_sheet(path))
         if not plain:
             return set()
@@ -60,14 +50,14 @@ class SampleSource(Source):
             and _is_called_a_sheet(path)
             or (are_alike and size != usual and _is_a_sheet(path, size, usual, samples))
         }
-        if sheets:
-            more = f" and {len(sheets) - 1:,} more" if len(sheets) > 1 else ""
-            warn(f"left out {min(sheets)}{more}: a grid of images is no sample.")
+        self.left_out.add("a grid of images is no sample.", *sorted(sheets))
+        self.left_out.say()
         return sheets
 
 
 def _path(item: Item) -> str:
-    return item.content.path if isinstance(item.content, InFile) else ""
+    content = item.content
+    return content.path if isinstance(content, InFile) and content.size is None else ""
 
 
 def _size(path: str) -> tuple[int, int] | None:

@@ -54,6 +54,7 @@ def test_a_recoloured_copy_has_the_colour_that_its_caption_names_and_the_same_ou
         assert (blank == original).mean() > 0.98
 
 
+@pytest.mark.slow
 def test_copies_are_made_of_training_images_only_and_leave_the_other_splits_alone(ready_for):
     names = []
     for copies in (0, 2):

@@ -96,7 +96,8 @@ def test_cub_with_its_class_split(tmp_path, texts, split):
 def test_shards_with_gaps_by_folder_glob_or_braces(tmp_path, pattern):
     for number, (caption, data) in {0: ("one\nline", A), 7: ("two", B)}.items():
         with webdataset.TarWriter(str(tmp_path / f"{number:05d}.tar")) as shard:
-            shard.write({"__key__": f"{number}", "jpg": data, "txt": caption, "json": {"url": ""}})
+            about = {"url": "", "original_width": None}  # img2dataset's, whose text is one caption
+            shard.write({"__key__": f"{number}", "jpg": data, "txt": caption, "json": about})
         write(tmp_path, {f"{number:05d}.parquet": "", f"{number:05d}_stats.json": "{}"})
     assert pairs(tmp_path / pattern) == [("one line", A), ("two", B)]
 

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from pipeline.core.files import read_json
 from pipeline.filtering.watch import LINKS, SLOTS, watch
 from pipeline.sources.detect import open_source
@@ -26,6 +28,7 @@ def linked(project, *sources, enabled=True):
     return {link.resolve() for link in links if link.is_symlink()}
 
 
+@pytest.mark.slow
 def test_dvc_reruns_the_filter_when_a_source_changes_and_only_then(tmp_path):
     project, folder = tmp_path / "project", photo_folder(tmp_path / "photos" / "nested", 30)
     table = write(tmp_path, {"notes/t.csv": "image,caption\na.jpg,a red car\n"}) / "notes/t.csv"

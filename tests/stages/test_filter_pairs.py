@@ -72,6 +72,7 @@ def unbroken(photos, tmp_path_factory):
     return root
 
 
+@pytest.mark.slow
 def test_the_demo_holds_out_the_captions_that_params_name(smoke):
     output = smoke("filter_pairs") / OUTPUT
     captions = {split: {c for r in Split(output, split) for c in r.captions} for split in SPLITS}
@@ -168,6 +169,7 @@ def test_the_output_does_not_depend_on_the_cores(unbroken, photos, tmp_path, mon
     assert output_of(tmp_path) == output_of(unbroken)
 
 
+@pytest.mark.slow
 def test_the_output_does_not_depend_on_the_ranks(unbroken, photos, tmp_path):
     edit_params(project(tmp_path, photos), {"distributed.processes_per_machine": 2})
     assert python(tmp_path, "-m", "stages.filter_pairs").returncode == 0
@@ -201,6 +203,7 @@ def as_an_earlier_release_left_it(scratch, divided_alike):
 @pytest.mark.parametrize(
     ("divided_alike", "left"), [(None, [2, 3, 4]), (True, [2, 3, 4]), (False, [0, 1, 2, 3, 4])]
 )
+@pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_finished_shards(
     unbroken, photos, tmp_path, monkeypatch, divided_alike, left
 ):

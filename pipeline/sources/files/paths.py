@@ -23,7 +23,13 @@ NO_CAPTION_SUFFIXES = (
     *(".jsonl", ".log", ".py", ".sh", ".srt", ".url", ".md5", ".sha256", ".license", ".dvc"),
     *(".bak", ".dng", ".cr2", ".nef", ".arw", ".psd", ".partial", "~"),
 )
-OTHER_SUFFIXES = (*NO_CAPTION_SUFFIXES, ".txt", ".caption", ".json")
+CAPTION_SUFFIXES = (".txt", ".caption")
+OTHER_SUFFIXES = (*NO_CAPTION_SUFFIXES, *CAPTION_SUFFIXES, ".json")
+# Words for pictures that are made from a photo, and are not the photo.
+AUXILIARY = {
+    *("mask", "masks", "depth", "edge", "edges", "canny", "seg", "segm", "segmentation"),
+    *("segmentations", "conditioning", "control", "thumb", "thumbs", "thumbnail", "thumbnails"),
+}
 _SIGNATURE = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|RIFF....WEBP|II\*\0|MM\0\*|BM....\0{4}|P[56]\s+[\d#]"
     rb"|....ftyp(avif|hei[cx]|mif1)",
@@ -35,10 +41,17 @@ TABLE_SUFFIXES = (
 )
 # Beside its own files, `datasets` keeps the results of `map` as cache-*.arrow.
 _TABLE = re.compile(
-    rf"(?!cache-.*arrow).*({'|'.join(map(re.escape, TABLE_SUFFIXES))})\d*(\.gz)?"
-    r"|(?!.*lemma).*token\.txt|(.*caption.*|metadata)\.(txt|json)",
+    rf"(?!cache-\w+\.arrow).*({'|'.join(map(re.escape, TABLE_SUFFIXES))})\d*(\.gz)?"
+    r"|(?!.*\blemma\b).*token\.txt|(.*caption.*|metadata)\.(txt|json)",
     re.I,
 )
+TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
+# Files that may hold a data set, in forms that are not read.
+_UNREAD = {
+    re.compile(r"\.(zip|7z|rar|tgz|tar(\.\w+)?)$"): "unpack it, to have it read.",
+    re.compile(r"\.(xlsx?|ods)$"): "save it as CSV, to have it read.",
+    re.compile(r"\.(np[yz]|h5|hdf5|mdb|mds|tfrecord.*)$"): "if it has images, save them as files.",
+}
 JUNK = {"__macosx", "@eadir", "$recycle.bin", "__pycache__", "thumbs.db", "desktop.ini"}
 SAVED_MARK = ".tessera-check"
 # Folders that hold one of these are full of Tessera's own pictures.
@@ -74,6 +87,18 @@ def is_table_name(name: str) -> bool:
     return _TABLE.fullmatch(name) is not None
 
 
+def is_caption_name(name: str) -> bool:
+    return name.lower().endswith(CAPTION_SUFFIXES)
+
+
+def is_tar_name(name: str) -> bool:
+    return name.lower().endswith(TAR_SUFFIXES)
+
+
+def why_unread(name: str) -> str | None:
+    return next((why for form, why in _UNREAD.items() if form.search(name.lower())), None)
+
+
 def is_url(name: str) -> bool:
     return name[:8].lower().startswith(("http://", "https://"))
 
@@ -83,12 +108,23 @@ def fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
+def key_of(path: str | Path) -> str:
+    """Equal for relative and absolute paths to one file."""
+    return os.path.abspath(path)  # noqa: PTH100
+
+
 def anchored(path: str) -> str:
     """`dvc exp run --temp` works in a copy of the project, which has no untracked data."""
     path = os.path.expanduser(path)  # noqa: PTH111
     fixed = Path(re.split(r"[*?\[{]", path)[0] + "x").parent if is_pattern(path) else Path(path)
     project = os.environ.get("DVC_ROOT")
     return str(Path(project, path)) if project and (fixed == Path() or not fixed.exists()) else path
+
+
+def given_folder(given: str | None, near: Path) -> Path | None:
+    """A folder that a param names, from the project or else from `near`."""
+    places = () if given is None else (Path(anchored(given)), near / given)
+    return next(filter(Path.is_dir, places), None)
 
 
 def is_pattern(path: str) -> bool:

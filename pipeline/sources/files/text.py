@@ -28,6 +28,7 @@ _IMPLAUSIBLE = re.compile(
 _NOT_ASCII = re.compile(r"(?s).?[^\x00-\x7f]+(?=(.?))")
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]")
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
+UNSPACED = re.compile(r"[\u3040-\u9fff\u0e00-\u0e7f]")  # Japanese, Chinese and Thai
 CHUNK = 2**18
 LONGEST_CAPTION = 2**18
 """In characters, whatever the params allow. Anything longer is refused without being read."""

@@ -58,6 +58,8 @@ class Repainted:
 
 
 class Demo(Source):
+    """It has no files to watch: they belong to installed packages."""
+
     kind = "demo"
     lossless = True
     credits = (
@@ -84,10 +86,6 @@ class Demo(Source):
                     item = Item(f"{artist}/{path.name}", [caption], drawing, more_captions=more)
                     yield item
                     yield from _recoloured(item, drawing, self._copies)
-
-    def files(self) -> Iterator[str]:
-        """None: the demo's files belong to installed packages."""
-        return iter(())
 
 
 def _coloured(name: str, drawing: Emoji) -> list[str]:

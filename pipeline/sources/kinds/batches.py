@@ -1,7 +1,7 @@
 """Images in a NumPy array, as diffusion models' sampling scripts save them."""
 
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import InMemory, Item, Source
+from pipeline.sources.base import Deferred, InMemory, Item, Source
 
 ARRAY_SUFFIXES = (".npz", ".npy")
 Header = tuple[tuple[int, ...], bool, np.dtype]
@@ -85,6 +85,9 @@ class Batch(Source):
                 height, width, channels = pixels.shape
                 ppm = b"P%d\n%d %d\n255\n" % (6 if channels == 3 else 5, width, height)
                 yield Item(f"{self._name}[{number}]", [], InMemory(ppm + pixels.tobytes()))
+
+    def parts(self, size: int) -> Iterator[Iterable[Item]]:
+        yield Deferred(self.__iter__)
 
     def files(self) -> Iterator[str]:
         yield str(self._path)

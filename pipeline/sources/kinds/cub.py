@@ -50,7 +50,7 @@ class Cub(Source):
         self._images, self._texts, self._options = images, texts, options
         lists = (p / name for name in ("testclasses.txt", "test/filenames.pickle") for p in places)
         self._split = next(filter(Path.is_file, lists), None)
-        self._test_classes = _classes_in(self._split) if self._split else set()
+        self._test_classes = _classes_in(self._split, options.encoding) if self._split else set()
         if options.cub_classes != "all" and not self._test_classes:
             raise TesseraError(
                 f"cannot tell CUB's {options.cub_classes} classes: put testclasses.txt, which "
@@ -63,7 +63,7 @@ class Cub(Source):
             is_test = name.partition("/")[0] in self._test_classes
             if wanted == "all" or is_test == (wanted == "test"):
                 item = Item(storable(name), [], InFile(str(self._images / name)))
-                item = with_text_files(item, texts, self._options)
+                item = with_text_files(item, texts, self._options, {})
                 yield replace(item, held_out=is_test and wanted == "all")
 
     def files(self) -> Iterator[str]:
@@ -80,9 +80,9 @@ class Cub(Source):
                 yield f"{folder.name}/{image}", [text] if text else []
 
 
-def _classes_in(path: Path) -> set[str]:
+def _classes_in(path: Path, encoding: str | None) -> set[str]:
     if path.suffix == ".txt":
-        with open_text(path, None) as file:
+        with open_text(path, encoding) as file:
             return {line.split()[-1] for line in file if line.strip()}
     try:  # AttnGAN's list of names. Its strings are read; nothing is unpickled.
         strings = [value for _, value, _ in pickletools.genops(path.read_bytes())]

@@ -2,34 +2,32 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import filterfalse, islice
 from pathlib import Path
 
 from pipeline.sources.base import Absent, InFile, Item, Source, SourceOptions
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.files.paths import file_names, is_image_file, is_image_name, subfolders, walk
+from pipeline.sources.files.paths import is_caption_name, key_of, subfolders
 from pipeline.sources.files.text import storable
+from pipeline.sources.files.tree import Tree, families, stem
 from pipeline.sources.images.decode import BadImage
 from pipeline.sources.images.downloaded import read_download
 from pipeline.sources.kinds.table import Table
 from pipeline.sources.matching.sidecars import (
     ABOUT_THE_SET,
     Strays,
-    families,
     fault_of,
     holds_captions,
-    is_caption_name,
     is_json_name,
     looks_like_paragraphs,
     read_json,
-    stem,
     with_text_files,
 )
 from pipeline.sources.tables.cells import captions_in
-from pipeline.sources.tables.fields import SAMPLE_ROWS, JsonCaptions, listed
+from pipeline.sources.tables.fields import SAMPLE_ROWS, JsonCaptions, is_called, listed
 
 _CAPTION_FOLDER = re.compile(r"(caption|text|annotation|prompt)s?(_c10)?$", re.I)
 PNG_COLOUR_TYPE = 25
@@ -37,28 +35,29 @@ Captioned = tuple[str, str, list[str]]
 """A file's name in the source, its path, and the paths of the files that describe it."""
 
 
+@dataclass
 class Folder(Source):
     kind = "folder"
 
-    def __init__(
-        self,
-        root: Path,
-        options: SourceOptions,
-        tables: Sequence[tuple[Path, Table]] = (),
-        has_texts: bool = False,
-    ) -> None:
-        self._root, self._options = root, options
-        # With text files beside the images, a doubt about other files is no reason to stop.
-        self._for_others = replace(options, needs_captions=False) if has_texts else options
-        self._tables = sorted(tables, key=lambda pair: pair[1].holds_labels)
+    tree: Tree
+    options: SourceOptions
+    tables: Sequence[Table] = ()
+    """Those that name its images, with labels last. A row outranks the image's caption files."""
+    strays: Strays | None = None
+    """None where tables give the captions, so that a text without an image is no lost caption."""
+    in_json: JsonCaptions | None = None
+    """The fields of captions in the JSON files that each describe one image."""
 
     def __iter__(self) -> Iterator[Item]:
-        in_tables, labels = MultiMap(), [table.holds_labels for _, table in self._tables]
-        for number, (path, table) in enumerate(self._tables):
-            prefix = self._prefix(path.parent) if path.stem.lower() == "metadata" else ""
+        in_tables, labels = MultiMap(), [table.columns.holds_labels for table in self.tables]
+        for number, table in enumerate(self.tables):
+            in_tables.extend([(key_of(table.path), (number, []))])  # it is no caption file
+            prefix = (
+                self._prefix(table.path.parent) if table.path.stem.lower() == "metadata" else ""
+            )
             for item in table:
                 if isinstance(item.content, InFile):
-                    key = _key(item.content.path)
+                    key = key_of(item.content.path)
                     earlier = [entry for entry in in_tables[key] if entry[0] != number]
                     in_tables.extend([(key, (number, item.captions))])
                     # The same table in two formats, or a label for an image that has a caption.
@@ -68,124 +67,98 @@ class Folder(Source):
                     ):
                         continue
                 yield replace(item, name=storable(prefix) + item.name)
-        for name, file, sidecars in self._captioned():
-            if not self._tables or not in_tables[_key(file)]:
+        for name, file, sidecars in self.captioned():
+            if not self.tables or not in_tables[key_of(file)]:
                 yield self._item(name, file, sidecars)
 
     def files(self) -> Iterator[str]:
-        for _, table in self._tables:
+        if self.tree.chosen:
+            yield f"{self.tree.roots[0]}/"
+        for table in self.tables:
             yield from table.files()
-        for folder in self._folders():
+        for folder in self.tree.folders():
             yield (place := os.path.join(folder, ""))  # noqa: PTH118
-            for family in families(file_names(folder)):
-                yield from (place + name for name in family)
+            yield from (place + name for family in families(folder) for name in family)
 
     def notes(self) -> Iterator[str]:
-        for _, table in self._tables:
+        for table in self.tables:
             yield from table.notes()
-        if self._tables:
+        if not self.strays:
             return
         if example := self.strays.example:
             yield "captions are matched to images by name, as {} is to {}.".format(*example)
-        sample = [sidecars for _, _, sidecars in islice(self._captioned(), SAMPLE_ROWS)]
+        sample = [sidecars for _, _, sidecars in islice(self.captioned(), SAMPLE_ROWS)]
         texts = [path for sidecars in sample for path in sidecars if not is_json_name(path)]
         if suffixes := sorted({Path(path).suffix.lower() for path in texts}):
-            yield f"captions from {listed(suffixes)} files, one a {self._options.caption_per}."
-        if not texts and any(sample) and self._in_json.fields:
-            yield f"captions from {listed(self._in_json.fields)} in the JSON files."
-        if not any(sample):
-            above = self._root.resolve().parent
+            captions = f"captions from {listed(suffixes)} files, one a {self.options.caption_per}"
+            yield f"{self.tree.roots[0]}: images from its files, {captions}."
+        if self.in_json and self.in_json.fields and (self.in_json.is_given or not texts):
+            yield f"captions from {listed(self.in_json.fields)} in the JSON files."
+        if not any(sample) and not self.tables:
+            above = self.tree.roots[0].resolve().parent
             for folder in (f for f in subfolders(above) if _CAPTION_FOLDER.match(f.name)):
                 yield f"no captions lie inside the source. If they are in {folder}, give {above}."
-        if self._options.caption_per == "line":
+        if self.options.caption_per == "line":
             for path in islice(filter(looks_like_paragraphs, texts), 1):
                 yield (
                     f"the lines of {path} look like paragraphs of one caption, and each is read as "
                     "a caption. To read each file as one, set filter_pairs.caption_per to file."
                 )
 
-    @cached_property
-    def strays(self) -> Strays:
-        return Strays(tuple if self._tables else self._folders, self._for_others)
-
-    @cached_property
-    def _in_json(self) -> JsonCaptions:
-        paths = (p for _, _, sidecars in self._captioned() for p in filter(is_json_name, sidecars))
-        sample = list(map(read_json, islice(paths, SAMPLE_ROWS)))
-        return JsonCaptions(f"the JSON files in {self._root}", sample, self._for_others)
-
-    def _folders(self) -> Iterable[Path]:
-        return walk(self._root)
-
-    def _prefix(self, folder: Path) -> str:
-        return "".join(f"{part}/" for part in folder.relative_to(self._root).parts)
-
-    def _captioned(self) -> Iterator[Captioned]:
+    def captioned(self) -> Iterator[Captioned]:
         """Each image, and each caption file that has none."""
-        for folder in self._folders():
-            place, prefix = os.path.join(folder, ""), self._prefix(folder)  # noqa: PTH118
-            for family in families(file_names(folder)):
-                images = list(filter(is_image_name, family))
-                images = images or [name for name in family if is_image_file(place, name)]
-                others = [name for name in family if name not in images]
-                sidecars = [
-                    name
-                    for name in (others if images else [])
-                    if is_json_name(name) or holds_captions(place + name)
-                ]
-                for image in images:
-                    own = [place + name for name in _sidecars_of(image, sidecars, images)]
-                    if _is_a_mask(place, image, images):
-                        own = [path for path in own if path.startswith(f"{place}{image}.")]
-                        yield prefix + image, place + image, own
-                        continue
-                    yield prefix + image, place + image, own + self.strays.of(place + image)
-                for text in () if images or self._tables else filter(is_caption_name, others):
-                    if not ABOUT_THE_SET.match(text) and not self.strays.has_image(place + text):
-                        yield prefix + text, place + text, [place + text]
+        prefix_of, strays = lru_cache(1)(self._prefix), self.strays
+        for place, images, others in self.tree:
+            prefix = prefix_of(place)
+            sidecars = [
+                name
+                for name in (others if images else [])
+                if is_json_name(name) or holds_captions(place + name, self.options.encoding)
+            ]
+            images = _those_called(self.options.image_column, images) or images
+            for image in (name for name in images if place + name in self.tree):
+                own = [place + name for name in _sidecars_of(image, sidecars, images)]
+                if _is_a_mask(place, image, images):
+                    own = [path for path in own if path.startswith(f"{place}{image}.")]
+                elif strays:
+                    own += strays.of(place + image)
+                yield prefix + image, place + image, own
+            if strays and not images:
+                for name in filterfalse(ABOUT_THE_SET.match, filter(is_caption_name, others)):
+                    if (text := place + name) in self.tree and not strays.has_image(text):
+                        yield prefix + name, text, [text]
+
+    def _prefix(self, folder: str | Path) -> str:
+        below = os.path.relpath(folder, self.tree.roots[0])
+        return "" if below == "." else f"{below}/"
 
     def _item(self, name: str, file: str, sidecars: list[str]) -> Item:
         texts = [path for path in sidecars if not is_json_name(path)]
-        documents = [read_json(path) for path in sidecars if path not in texts]
+        documents = [
+            read_json(path, self.options.encoding) for path in sidecars if path not in texts
+        ]
+        about = {key: cell for document in documents for key, cell in document.items()}
+        if named := _those_called(self.options.caption_column, texts):
+            texts = named
+        elif documents and self.in_json and self.in_json.is_given:
+            texts = []
         content = Absent("no image has this name") if file in sidecars else InFile(file)
         download = next(filter(None, map(read_download, documents)), None)
-        item = with_text_files(Item(storable(name), [], content, download), texts, self._options)
-        captions = list(item.captions)
-        for about in documents:
+        item = Item(storable(name), [], content, download, caption_fault=fault_of(documents))
+        item = with_text_files(item, texts, self.options, about)
+        for document in () if named else documents:
             # Beside a text file, JSON is mostly metadata: only what it calls a caption is one.
-            if texts:
-                own = [] if download else captions_in([about.get("caption"), about.get("captions")])
+            if self.in_json and not texts:
+                own = self.in_json(document)
             else:
-                own = self._in_json(about)
-            captions += [caption for caption in own if caption not in captions]
-        return (
-            replace(item, captions=captions, caption_fault=fault_of(documents))
-            if documents
-            else item
-        )
+                own = [] if download else captions_in([*map(document.get, ("caption", "captions"))])
+            item.captions.extend([caption for caption in own if caption not in item.captions])
+        return item
 
 
-class Images(Folder):
-    """Chosen images of a folder, as a pattern gives them."""
-
-    def __init__(self, root: Path, options: SourceOptions, chosen: Sequence[Path]) -> None:
-        super().__init__(root, options)
-        self._chosen = MultiMap((_key(str(path)), None) for path in chosen)
-        self._parents = sorted({path.parent for path in chosen})
-
-    def files(self) -> Iterator[str]:
-        yield f"{self._root}/"
-        yield from super().files()
-
-    def _folders(self) -> Iterable[Path]:
-        return self._parents
-
-    def _captioned(self) -> Iterator[Captioned]:
-        return (found for found in super()._captioned() if self._chosen[_key(found[1])])
-
-
-def _key(path: str) -> str:
-    return os.path.abspath(path)  # noqa: PTH100
+def _those_called(given: str | None, paths: list[str]) -> list[str]:
+    """As in a tar, fox.blip.txt has the field `blip.txt`."""
+    return [path for path in paths if given and is_called(Path(path).name.partition(".")[2], given)]
 
 
 def _is_a_mask(place: str, image: str, family: list[str]) -> bool:

@@ -14,15 +14,18 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.base import MAX_FILE_BYTES, Absent, Content, InFile, InMemory
 from pipeline.sources.files.paths import (
     NO_CAPTION_SUFFIXES,
+    is_caption_name,
     is_image_name,
     is_junk,
     is_table_name,
     looks_like_an_image,
+    why_unread,
 )
 from pipeline.sources.files.remote import RemoteFile
+from pipeline.sources.kinds.batches import is_array_name
+from pipeline.sources.layout import LeftOut
 from pipeline.sources.matching.sidecars import (
     MAX_CAPTION_BYTES,
-    is_caption_name,
     is_json_name,
     is_plain_prose,
 )
@@ -59,10 +62,11 @@ class _Blocks:
 class Tar:
     """Images stay in a plain local tar. Those of any other go to `buffer`, a temporary file."""
 
-    def __init__(self, file: Path | RemoteFile, buffer: IO[bytes]) -> None:
-        self._file, self._buffer = file, buffer
+    def __init__(self, file: Path | RemoteFile, buffer: IO[bytes], encoding: str | None) -> None:
+        self._file, self._buffer, self._encoding = file, buffer, encoding
         self._in_place, self._reading = False, ""
         self.faults: list[str] = []
+        self.left_out = LeftOut()
 
     def members(self) -> Iterator[Member]:
         """What can be read of a damaged tar is kept, and the damage is added to `faults`."""
@@ -110,22 +114,27 @@ class Tar:
         path = PurePosixPath(name)
         is_hidden = any(is_junk(part) for part in path.parts if part != "..")
         is_other = name.lower().endswith(NO_CAPTION_SUFFIXES) and not is_table_name(path.name)
+        # A sample's own array is its features, and no batch of images.
+        if not is_hidden and not is_array_name(name) and (why := why_unread(name)):
+            self.left_out.add(why, f"{self._file}: {name}")
         self._reading = "" if is_hidden or is_other else str(path)
         return bool(self._reading)
 
     def _member(self, name: str, data: bytes, end: int) -> Member | None:
         is_text = is_caption_name(name) or is_json_name(name)
-        if len(data) > (MAX_CAPTION_BYTES if is_text else MAX_FILE_BYTES):
+        is_table = is_table_name(PurePosixPath(name).name)
+        most = MAX_CAPTION_BYTES if is_text else MAX_TABLE_BYTES if is_table else MAX_FILE_BYTES
+        if len(data) > most:
             self.faults.append(f"{name} is too large to read")
         elif is_text:
             return name, JSON if is_json_name(name) else TEXT, data
-        elif is_table_name(PurePosixPath(name).name):
-            return (name, TABLE, data) if len(data) <= MAX_TABLE_BYTES else None
+        elif is_table:
+            return name, TABLE, data
         elif is_image_name(name) or looks_like_an_image(data[:16]):
             if self._in_place:
                 return name, IMAGE, (end - len(data) - -len(data) % BLOCK, len(data))
             self._buffer.write(data)
             return name, IMAGE, (self._buffer.tell() - len(data), len(data))
-        elif "." in PurePosixPath(name).name and is_plain_prose(data):
+        elif "." in PurePosixPath(name).name and is_plain_prose(data, self._encoding):
             return name, TEXT, data
         return None

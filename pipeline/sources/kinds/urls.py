@@ -7,48 +7,73 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from urllib.parse import quote
 
 from pipeline.core.credentials import without_credentials
-from pipeline.core.errors import TesseraError, warn
-from pipeline.sources.base import Absent, Content, Deferred, Item, Source, SourceOptions, in_units
+from pipeline.core.errors import TesseraError
+from pipeline.sources.base import (
+    Absent,
+    Content,
+    Deferred,
+    InFile,
+    Item,
+    Source,
+    SourceOptions,
+    in_units,
+)
 from pipeline.sources.files.paths import (
     expand_braces,
     is_image_name,
     is_junk,
     is_table_name,
+    is_tar_name,
     is_url,
+    why_unread,
 )
 from pipeline.sources.files.remote import RemoteFile, filesystem, look_up, with_retries
 from pipeline.sources.images.decode import BadImage
-from pipeline.sources.kinds.table import Table
-from pipeline.sources.kinds.webdataset import WebDataset, is_tar_name
-from pipeline.sources.matching.locate import Found, LocalSearch, Locator, Search
+from pipeline.sources.kinds.table import Table, open_table
+from pipeline.sources.kinds.webdataset import WebDataset
+from pipeline.sources.layout import NAME_IT, Layout, LeftOut
+from pipeline.sources.matching.locate import LocalSearch
+from pipeline.sources.tables.advice import is_about_a_shard
+from pipeline.sources.tables.search import Search
 
 LOOK_UPS_AT_ONCE = 16
 NAMES_TRIED = 4
 
 
-def open_url(url: str, options: SourceOptions) -> Source:
-    shown, spelled = without_credentials(url), expand_braces(url)
+def describe_url(url: str, options: SourceOptions) -> Layout:
+    """By names alone, since to look into a file is to download it."""
+    spelled, left_out = expand_braces(url), LeftOut()
     with ThreadPoolExecutor(LOOK_UPS_AT_ONCE) as pool:
-        found = list(pool.map(_files_at, spelled))
-    files = list(dict.fromkeys(chain.from_iterable(found)))
-    if not files:
+        found = dict(zip(spelled, pool.map(_files_at, spelled), strict=True))
+    left_out.add("not there.", *(without_credentials(each) for each in found if not found[each]))
+    files = list(dict.fromkeys(chain.from_iterable(found.values())))
+    names, tars, tables = dict.fromkeys(map(str, files)), [], []
+    for file in (file for file in files if not is_about_a_shard(str(file), names.__contains__)):
+        if is_tar_name(file.name):
+            tars.append(file)
+        elif is_table_name(file.name) or file.url in found:
+            tables.append(file)
+        elif why := why_unread(file.name):
+            left_out.add(why, file)
+    if not (tars or tables):
+        shown = without_credentials(url)
         raise TesseraError(f"there are no shards or tables at {shown} - check the URL.")
-    if absent := [each for each, there in zip(spelled, found, strict=True) if not there]:
-        example = without_credentials(absent[0])
-        warn(f"{len(absent):,} of the files in {shown} are not there, such as {example}.")
-    if tars := [file for file in files if is_tar_name(file.name)]:
-        return WebDataset(tars, options)
-    return RemoteTables(files, options)
+    if tars or all(file.name.endswith((".parquet", ".arrow")) for file in tables):
+        left_out.add("at a URL, only a table can name images.", *filter(is_image_name, names))
+    if not tars:
+        return Layout([RemoteTables(tables, options)], (), left_out)
+    left_out.add(f"it lies among tars. {NAME_IT}", *tables)
+    return Layout([WebDataset(tars, options)], (), left_out)
 
 
 def _files_at(url: str) -> list[RemoteFile]:
-    """A file, the matches of a pattern, or the shards and tables in a folder."""
+    """A file, the matches of a pattern, or the files in a folder."""
     system, path = filesystem(url)
     if not is_url(url) and re.search(r"[*?\[]", path):
         listing = with_retries(url, lambda: system.glob(path, detail=True))
@@ -66,43 +91,42 @@ def _files_at(url: str) -> list[RemoteFile]:
     return [
         RemoteFile.described(system.unstrip_protocol(name), about)
         for name, about in sorted(listing.items())
-        if about["type"] == "file"
-        and not is_junk(base := name.rpartition("/")[2])
-        and (is_tar_name(base) or is_table_name(base))
+        if about["type"] == "file" and not is_junk(name.rpartition("/")[2])
     ]
 
 
+@dataclass
 class RemoteTables(Source):
     """Each is fetched to a temporary file while it is read, since a table is read twice."""
 
     kind = "table"
 
-    def __init__(self, files: Sequence[RemoteFile], options: SourceOptions) -> None:
-        self._files, self._options = files, options
+    tables: Sequence[RemoteFile]
+    options: SourceOptions
 
     def __iter__(self) -> Iterator[Item]:
-        return chain.from_iterable(_items(file, self._options) for file in self._files)
+        return chain.from_iterable(_items(file, self.options) for file in self.tables)
 
     def parts(self, size: int) -> Iterator[Iterable[Item]]:
-        for file in self._files:
-            if self._first[0]:
-                yield Deferred(partial(_items, file, self._options))
-            else:
-                yield from in_units(_items(file, self._options), size)
+        """From the first table that holds its images, the rest are taken to, and not fetched."""
+        embedded = False
+        for file in self.tables:
+            if not embedded:
+                with _fetched(file, self.options) as table:
+                    if not (embedded := table.columns.embedded):
+                        yield from in_units(table, size)
+                        continue
+            yield Deferred(partial(_items, file, self.options))
 
     def files(self) -> Iterator[str]:
-        yield from (file.stamp for file in self._files)
-        if self._options.image_root and not self._first[0]:
-            yield from filter(None, (getattr(item.content, "path", None) for item in self))
+        yield from (file.stamp for file in self.tables)
+        for part in self.parts(1) if self.options.image_root else ():
+            for item in () if isinstance(part, Deferred) else part:
+                yield from [item.content.path] if isinstance(item.content, InFile) else []
 
     def notes(self) -> Iterator[str]:
-        return iter(self._first[1])
-
-    @cached_property
-    def _first(self) -> tuple[bool, list[str]]:
-        """Whether the first table holds its images, and its notes."""
-        with _fetched(self._files[0], self._options) as table:
-            return table.is_embedded, list(table.notes())
+        with _fetched(self.tables[0], self.options) as table:
+            yield from table.notes()
 
 
 def _items(file: RemoteFile, options: SourceOptions) -> Iterator[Item]:
@@ -116,10 +140,10 @@ def _fetched(file: RemoteFile, options: SourceOptions) -> Iterator[Table]:
         path = Path(folder, file.name.strip(".")[-200:] or "table")
         with file.open() as source, path.open("wb") as copy:
             shutil.copyfileobj(source, copy)
-        root = options.image_root
-        search: Search = LocalSearch(path, root, str(file)) if root else _Beside(file)
+        search = LocalSearch(path, options.image_root) if options.image_root else _Beside(file)
+        search.name = str(file)
         try:
-            yield Table(path, options, search)
+            yield open_table(path, options, search)
         except TesseraError as error:
             raise type(error)(str(error).replace(str(path), str(file))) from None
 
@@ -136,11 +160,12 @@ class AtUrl:
             raise BadImage("missing_image", "no such file") from None
 
 
-class _Beside:
+class _Beside(Search):
     """A table's paths start at its own URL. A URL in a cell is never fetched."""
 
     def __init__(self, table: RemoteFile) -> None:
-        self.name, self._url = str(table), table.url
+        super().__init__(str(table))
+        self._url = table.url
 
     def find(self, name: str) -> Content:
         parts = [part for part in name.replace("\\", "/").split("/") if part not in ("", ".")]
@@ -154,9 +179,3 @@ class _Beside:
         tried = [self.find(name) for name in names[:NAMES_TRIED]]
         found = [isinstance(each, AtUrl) and look_up(each.url) is not None for each in tried]
         return sum(found) / max(1, len(found))
-
-    def locator(self, names: Sequence[str]) -> Locator:
-        return Found(self.find, self.share(names))
-
-    def any_image(self) -> None:
-        return None

@@ -7,63 +7,67 @@ from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
 
+from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Absent, Deferred, Item, Source, SourceOptions, Undecided
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.files.paths import is_table_name
+from pipeline.sources.files.paths import AUXILIARY, is_table_name
 from pipeline.sources.files.remote import RemoteFile
 from pipeline.sources.files.text import UnknownEncoding, storable
+from pipeline.sources.files.tree import stem
 from pipeline.sources.images.downloaded import read_download
 from pipeline.sources.kinds.tar_tables import PackedTables
 from pipeline.sources.kinds.tars import IMAGE, JSON, TABLE, TEXT, Member, Tar
-from pipeline.sources.matching.index import AUXILIARY
-from pipeline.sources.matching.sidecars import caption_text, fault_of, parse_json, stem
+from pipeline.sources.matching.sidecars import captions_in_text, fault_of, parse_json
 from pipeline.sources.tables.cells import IMAGE_NAMES, Row, captions_in, plain
 from pipeline.sources.tables.fields import (
     SAMPLE_ROWS,
     JsonCaptions,
+    idle_keys,
+    is_called,
     listed,
     may_hold_captions,
+    tie,
     words_of,
 )
 
-TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
-
-
-def is_tar_name(name: str) -> bool:
-    return name.lower().endswith(TAR_SUFFIXES)
-
 
 class WebDataset(Source):
+    """Only the rank that takes a tar opens it, so the fields of its samples are chosen then."""
+
     kind = "webdataset"
 
     def __init__(self, files: Sequence[Path | RemoteFile], options: SourceOptions) -> None:
         self._files, self._options = files, options
-        self._chosen: dict[str, set[str]] = {}
+        self._chosen: dict[str, set[str]] = {"images": set(), "captions": set()}
 
     def __iter__(self) -> Iterator[Item]:
-        return chain.from_iterable(_items(f, self._options, self._chosen) for f in self._files)
+        return chain.from_iterable(self.parts(1))
 
     def parts(self, size: int) -> Iterator[Iterable[Item]]:
-        """One for each tar, which only the rank that takes it opens."""
-        return (Deferred(partial(_items, file, self._options, {})) for file in self._files)
+        for number, file in enumerate(self._files):
+            yield Deferred(partial(_items, file, self._options, self._chosen, number == 0))
 
     def files(self) -> Iterator[str]:
         return (file.stamp if isinstance(file, RemoteFile) else str(file) for file in self._files)
 
     def notes(self) -> Iterator[str]:
         """Of the samples that have been read."""
+        more = f" and {len(self._files) - 1:,} more" if len(self._files) > 1 else ""
         if chosen := [f"{what} from {listed(sorted(f))}" for what, f in self._chosen.items() if f]:
-            yield ", ".join(chosen) + "."
+            yield f"{self._files[0]}{more}: {', '.join(chosen)}."
 
 
 def _items(
-    file: Path | RemoteFile, options: SourceOptions, chosen: dict[str, set[str]]
+    file: Path | RemoteFile, options: SourceOptions, chosen: dict[str, set[str]], is_first: bool
 ) -> Iterator[Item]:
     with tempfile.TemporaryFile() as buffer:
-        tar = Tar(file, buffer)
-        yield from _Samples(str(file), tar, options, chosen)
-        for fault in tar.faults:
-            yield Item(storable(file.name), [], Absent(storable(fault), "unreadable"))
+        tar = Tar(file, buffer, options.encoding)
+        yield from (samples := _Samples(str(file), tar, options, chosen))
+    for fault in tar.faults:
+        yield Item(storable(file.name), [], Absent(storable(fault), "unreadable"))
+    if is_first and not samples.read_as_tables:
+        tar.left_out.add(f"{file} has no such field.", *idle_keys(options, chain(*chosen.values())))
+    tar.left_out.say()
 
 
 def _key_and_field(name: str) -> tuple[str, str]:
@@ -98,14 +102,14 @@ class _Samples:
         self, name: str, tar: Tar, options: SourceOptions, chosen: dict[str, set[str]]
     ) -> None:
         self._name, self._tar, self._options = name, tar, options
-        self._image_fields = chosen.setdefault("images", set())
-        self._caption_fields = chosen.setdefault("captions", set())
+        self._image_fields, self._caption_fields = chosen["images"], chosen["captions"]
+        self.read_as_tables: set[str] = set()
         self._table_keys: dict[str, None] = {}
         # `tar` itself stores files in any order.
         self._by_key = MultiMap(map(self._keyed, tar.members()))
 
     def __iter__(self) -> Iterator[Item]:
-        tables, read = self._packed_tables()
+        tables, read = self._packed_tables(), self.read_as_tables
         for sample in self._samples():
             if not (sample := [m for m in sample if m[1] != TABLE and m[0] not in read]):
                 continue
@@ -114,21 +118,33 @@ class _Samples:
             elif not _of_kind(sample, IMAGE) and self._in_another_folder(sample):
                 continue
             if item := self._item(sample):
-                more = tables.captions_of(sample[0][0]) if tables and not item.captions else []
+                is_open = self._options.caption_column or not item.captions
+                more = (
+                    tables.captions_of((_of_kind(sample, IMAGE) or sample)[0][0])
+                    if tables and is_open
+                    else []
+                )
                 yield replace(item, captions=more) if more else item
         yield from tables.missing if tables else ()
 
-    def _packed_tables(self) -> tuple[PackedTables | None, set[str]]:
-        """With the names of the files that were read as tables."""
+    def _packed_tables(self) -> PackedTables | None:
         alone = (self._by_key[key] for key in self._table_keys)
         files = [m for group in alone if not _of_kind(group, IMAGE) for m in group if _is_table(m)]
         if not files:
-            return None, set()
+            return None
         images = (m[0] for _, group in self._by_key.in_order() for m in _of_kind(group, IMAGE))
         tables = PackedTables(self._name, images, self._options)
-        read = {file[0] for file in files if tables.add(file[0], _bytes(file))}
-        _note(self._caption_fields, sorted(read))
-        return tables, read
+        for file in files:
+            try:
+                tables.add(file[0], _bytes(file))
+                self.read_as_tables.add(file[0])
+            except Undecided:
+                raise
+            except TesseraError as error:
+                if file[1] == TABLE:  # any other is read as a caption file
+                    self._tar.left_out.add(error, tables.name)
+        _note(self._caption_fields, sorted(self.read_as_tables))
+        return tables
 
     def _keyed(self, member: Member) -> tuple[str, Member]:
         key = _key_and_field(member[0])[0]
@@ -148,19 +164,22 @@ class _Samples:
     def _in_another_folder(self, half: list[Member]) -> list[Member]:
         """captions/7.txt for images/7.jpg, and the other way round, if it is the only 7.jpg."""
         namesakes = self._halves[stem(half[0][0]).rpartition("/")[2]]
-        if sum(bool(_of_kind(other, IMAGE)) for other in namesakes) != 1:
+        rivals = [other[0][0] for other in namesakes if _of_kind(other, IMAGE)]
+        root = Path(self._options.image_root or "").name
+        rivals = [name for name in rivals if root in name.split("/")[:-1]] or rivals
+        if len(rivals) != 1 or (_of_kind(half, IMAGE) and half[0][0] not in rivals):
             return []
         kinds = (TEXT, JSON) if _of_kind(half, IMAGE) else (IMAGE,)
         return _of_kind(chain.from_iterable(namesakes), *kinds)
 
     @cached_property
     def _in_json(self) -> JsonCaptions:
-        documents = (_about(sample) for sample in self._samples() if _of_kind(sample, JSON))
-        sample = list(islice(documents, SAMPLE_ROWS))
+        documents = filter(None, map(self._documents, self._samples()))
+        sample = list(map(_merged, islice(documents, SAMPLE_ROWS)))
         return JsonCaptions(f"the JSON files in {self._name}", sample, self._options)
 
     def _item(self, sample: list[Member]) -> Item | None:
-        images, about = _of_kind(sample, IMAGE), _about(sample)
+        images, about = _of_kind(sample, IMAGE), _merged(documents := self._documents(sample))
         image = self._choose_image(images) if images else None
         name = storable(image[0] if image else stem(sample[0][0]))
         try:
@@ -171,17 +190,14 @@ class _Samples:
             captions = []
         if image is None:
             return Item(name, captions, Absent("the sample has no image")) if captions else None
-        content, fault = (
-            self._tar.content(image[2]),
-            "" if captions else fault_of(_documents(sample)),
-        )
+        content, fault = self._tar.content(image[2]), "" if captions else fault_of(documents)
         return Item(name, captions, content, read_download(about), caption_fault=fault)
 
     def _choose_image(self, images: list[Member]) -> Member:
         by_field = {_field(image): image for image in reversed(images)}
         fields, given = list(map(_field, images)), self._options.image_column
         for speaks_for in (
-            lambda field: _is_called(field, given),
+            lambda field: is_called(field, given),
             lambda field: plain(field.partition(".")[0]) in IMAGE_NAMES,
             lambda field: not words_of(field) & AUXILIARY,
         ):
@@ -190,18 +206,15 @@ class _Samples:
         bare = sorted((f for f in fields if "." not in f), key=lambda f: f.lower() == "png")
         fields = bare[:1] or list(dict.fromkeys(fields))
         if len(fields) > 1:
-            raise Undecided(
-                f"{self._name}: cannot tell which of {listed(fields)} holds the images to use. "
-                "Set filter_pairs.image_column to one of them."
-            )
+            raise tie(self._name, fields, "image")
         _note(self._image_fields, fields)
         return by_field[fields[0]]
 
     def _captions(self, texts: list[Member], about: Row) -> list[str]:
         given = self._options.caption_column
-        if named := [text for text in texts if _is_called(_field(text), given)]:
+        if named := [text for text in texts if is_called(_field(text), given)]:
             texts = named
-        elif "captions" in about and given not in about:
+        elif "captions" in about and not (given and self._in_json.is_given):
             _note(self._caption_fields, ["json: captions"])
             return captions_in(about["captions"])
         elif about and (not texts or (given and self._in_json.is_given)):
@@ -209,8 +222,14 @@ class _Samples:
             return self._in_json(about)
         texts = [text for text in texts if may_hold_captions(_field(text))] or texts
         _note(self._caption_fields, list(map(_field, texts)))
-        decoded = [caption_text(_bytes(text), self._options.encoding) for text in texts]
-        return captions_in(list(dict.fromkeys(decoded)))
+        own = (
+            captions_in_text(data, about, self._options)
+            for data in dict.fromkeys(map(_bytes, texts))
+        )
+        return list(chain.from_iterable(own))
+
+    def _documents(self, sample: list[Member]) -> list[Row]:
+        return [parse_json(m[0], _bytes(m), self._options.encoding) for m in _of_kind(sample, JSON)]
 
 
 def _note(seen: set[str], fields: list[str]) -> None:
@@ -227,17 +246,9 @@ def _field(member: Member) -> str:
     return _key_and_field(member[0])[1]
 
 
-def _is_called(field: str, given: str | None) -> bool:
-    return given is not None and plain(given) in (plain(field), plain(field.rpartition(".")[0]))
-
-
 def _bytes(member: Member) -> bytes:
     return member[2] if isinstance(member[2], bytes) else b""
 
 
-def _documents(sample: list[Member]) -> list[Row]:
-    return [parse_json(member[0], _bytes(member)) for member in _of_kind(sample, JSON)]
-
-
-def _about(sample: list[Member]) -> Row:
-    return {key: value for about in reversed(_documents(sample)) for key, value in about.items()}
+def _merged(documents: list[Row]) -> Row:
+    return {key: value for about in reversed(documents) for key, value in about.items()}

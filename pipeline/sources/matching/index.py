@@ -9,13 +9,15 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.files.paths import file_names, fold, is_image_file, is_image_name, is_url
+from pipeline.sources.files.paths import (
+    AUXILIARY,
+    file_names,
+    fold,
+    is_image_file,
+    is_image_name,
+    is_url,
+)
 
-# Words for pictures that are made from a photo, and are not the photo.
-AUXILIARY = {
-    *("mask", "masks", "depth", "edge", "edges", "canny", "seg", "segm", "segmentation"),
-    *("segmentations", "conditioning", "control", "thumb", "thumbs", "thumbnail", "thumbnails"),
-}
 MOST_FOLDERS_WITHOUT_IMAGES = 5000
 _LAST_NUMBER = re.compile(r"(?<=[_\- a-z])\d+$")
 DIGITS_OF_A_TRUE_ID = 9

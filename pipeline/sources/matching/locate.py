@@ -2,18 +2,20 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import Protocol
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Absent, Content, InFile, Undecided
 from pipeline.sources.files.paths import (
+    AUXILIARY,
     anchored,
     file_names,
+    given_folder,
+    is_caption_name,
     is_image_file,
     is_image_name,
     is_table_name,
@@ -21,10 +23,10 @@ from pipeline.sources.files.paths import (
     subfolders,
     walk,
 )
-from pipeline.sources.matching.index import AUXILIARY, ImageIndex, images_in, parts_of
+from pipeline.sources.matching.index import ImageIndex, images_in, parts_of
 from pipeline.sources.matching.resolve import PathResolver
-from pipeline.sources.matching.sidecars import is_caption_name
 from pipeline.sources.tables.fields import words_of
+from pipeline.sources.tables.search import Locator, Search
 
 _IMAGE_WORD = r"(image|img|photo|pic|picture|jpe?g|png)s?"
 _IMAGE_FOLDER = re.compile(rf"(^|[_ -]){_IMAGE_WORD}\d*$", re.I)
@@ -37,60 +39,18 @@ MAX_CANDIDATES = 200
 _TABLE_FOLDER = re.compile(r"(annotation|label|caption|text|meta|metadata)s?", re.I)
 
 
-class Locator(Protocol):
-    share: float
-    """Of the sample's names, those that it finds."""
-
-    def find(self, name: str) -> Content: ...
-
-
-@dataclass
-class Found:
-    """The plainest locator."""
-
-    by_name: Callable[[str], Content]
-    share: float
-
-    def find(self, name: str) -> Content:
-        return self.by_name(name)
-
-
-class Surroundings(Protocol):
-    """What lies around a table."""
-
-    name: str
-
-    def share(self, names: Sequence[str], thorough: bool = True) -> float:
-        """Of `names`, those that lead to an image."""
-
-
-class Search(Surroundings, Protocol):
-    def locator(self, names: Sequence[str]) -> Locator: ...
-
-    def any_image(self) -> str | None: ...
-
-
-class LocalSearch:
+class LocalSearch(Search):
     """`within` is the source's folder, if the table was found in one."""
 
-    def __init__(
-        self,
-        table: Path,
-        image_root: str | None,
-        name: str | None = None,
-        within: Path | None = None,
-    ) -> None:
-        self.table, self.name, self._given = table, name or str(table), image_root
-        self._within = within
+    def __init__(self, table: Path, image_root: str | None, within: Path | None = None) -> None:
+        super().__init__(str(table))
+        self.table, self._given, self._within = table, image_root, within
         self.resolver = PathResolver()
 
     @cached_property
     def _root(self) -> Path | None:
-        if self._given is None:
-            return None
-        for root in (Path(anchored(self._given)), self.table.parent / self._given):
-            if root.is_dir():
-                return root
+        if (root := given_folder(self._given, self.table.parent)) or self._given is None:
+            return root
         raise TesseraError(
             f"filter_pairs.image_root: there is no folder {self._given}. Correct it."
         )
@@ -106,15 +66,16 @@ class LocalSearch:
         return self.index.first
 
     def share(self, names: Sequence[str], thorough: bool = True) -> float:
-        try:
-            if thorough:
+        if thorough:
+            with suppress(Undecided):
                 return self.locator(names).share
-        except Undecided:
-            pass
         return sum(bool(self.index.best(name)) for name in names) / max(1, len(names))
 
     def locator(self, names: Sequence[str]) -> Locator:
-        names = list(dict.fromkeys(names))
+        best = self._best_locator(list(dict.fromkeys(names)))
+        return Locator(best.find, best.share)
+
+    def _best_locator(self, names: list[str]) -> "_LocalLocator":
         roots = [self._root or self.table.parent]
         if names and not self._root and not all(map(is_url, names)):
             roots = self._roots(names)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -11,24 +11,31 @@ from pathlib import Path
 from pipeline.sources.base import Absent, InFile, Item, SourceOptions, Undecided
 from pipeline.sources.files.multimap import MultiMap
 from pipeline.sources.files.paths import (
+    CAPTION_SUFFIXES,
     NO_CAPTION_SUFFIXES,
-    anchored,
     file_names,
-    fold,
+    given_folder,
+    is_caption_name,
     is_image_name,
+    key_of,
     walk,
 )
-from pipeline.sources.files.text import UnknownEncoding, caption_lines, decode_text, storable, tidy
+from pipeline.sources.files.text import UnknownEncoding, caption_lines, decode_text, storable
+from pipeline.sources.files.tree import Tree, stem
 from pipeline.sources.images.decode import BadImage
 from pipeline.sources.matching.index import ImageIndex, images_in, parts_of
-from pipeline.sources.tables.cells import Row, captions_in, is_prose, is_worded
+from pipeline.sources.tables.cells import Row, captions_in, is_prose, is_worded, parsed
 from pipeline.sources.tables.dialect import BLANK
+from pipeline.sources.tables.fields import fields_of, has_captions
 from pipeline.sources.tables.json_stream import DECODER
 
-CAPTION_SUFFIXES = (".txt", ".caption")
 MAX_CAPTION_BYTES, MAX_OTHER_BYTES = 2**24, 2**16
 SAMPLE_FILES = 16
-ABOUT_THE_SET = re.compile(r"(read_?me|licen[cs]e|copying|credits|notes?|classes|labels)\b", re.I)
+# LICENSE-2.0.txt and readme.roboflow.txt are, and license-plate-01.txt is not.
+ABOUT_THE_SET = re.compile(
+    r"(README|LICEN[CS]E|COPYING)\b|(?i:(read_?me|licen[cs]e|copying|credits|notes?|classes|labels)"
+    r"(\.|[- ](mit|apache|bsd|gpl|cc0?)\b))"
+)
 _VARIANT = re.compile(r"\.[^\W\d]\w*$")  # fox.blip.txt
 _ENDING = re.compile(r"[-_. ](\d\d?|cap(tions?)?|te?xt|prompt|desc\w*|data|meta\w*)$", re.I)
 _OF_THE_ONE_IMAGE = re.compile(r"(caption|prompt|text|description)\.(txt|json)", re.I)
@@ -38,45 +45,29 @@ _PARAGRAPHS = re.compile(
 )
 
 
-def is_caption_name(name: str) -> bool:
-    return name.lower().endswith(CAPTION_SUFFIXES)
-
-
 def is_json_name(name: str) -> bool:
     return name.lower().endswith(".json")
 
 
-def stem(name: str) -> str:
-    """Shared by an image and its captions: fox.jpg, fox.txt and fox.jpg.txt."""
-    base = name.rpartition(".")[0] or name
-    return base.rpartition(".")[0] if is_image_name(base) and not is_image_name(name) else base
-
-
-def families(names: Iterable[str]) -> Iterator[list[str]]:
-    """The files of each stem, in a fixed order."""
-    keyed = ((fold(stem(stem(name) + ".txt")), name) for name in names)
-    return (sorted(family) for _, family in MultiMap(keyed).sorted())
-
-
-def is_plain_prose(data: bytes) -> bool:
+def is_plain_prose(data: bytes, encoding: str | None) -> bool:
     """Whether a file with an unknown extension holds a caption."""
     try:
-        text = data.decode("utf-8-sig").strip()
+        text = (decode_text(data, encoding) if encoding else data.decode("utf-8-sig")).strip()
     except UnicodeDecodeError:
         return False
     is_text = len(data) <= MAX_OTHER_BYTES and "\0" not in text
     return is_text and not text.startswith(("<", "{", "[")) and is_prose(text)
 
 
-def holds_captions(path: str) -> bool:
+def holds_captions(path: str, encoding: str | None) -> bool:
     if is_caption_name(path) or is_json_name(path) or path.lower().endswith(NO_CAPTION_SUFFIXES):
         return is_caption_name(path)
-    return not is_image_name(path) and is_plain_prose(_read(path, MAX_OTHER_BYTES))
+    return not is_image_name(path) and is_plain_prose(_read(path), encoding)
 
 
-def _read(path: str, limit: int) -> bytes:
+def _read(path: str) -> bytes:
     try:
-        return InFile(path).read(limit)
+        return InFile(path).read(MAX_OTHER_BYTES)
     except BadImage:
         return b""
 
@@ -92,82 +83,92 @@ def fault_of(documents: Iterable[Row]) -> str:
     return next((about.fault for about in documents if isinstance(about, DamagedJson)), "")
 
 
-def parse_json(name: str, data: bytes) -> Row:
+def parse_json(name: str, data: bytes, encoding: str | None) -> Row:
     try:
-        about = DECODER.decode(decode_text(data, None).strip(BLANK + "\r\n") or "{}")
+        about = DECODER.decode(decode_text(data, encoding).strip(BLANK + "\r\n") or "{}")
     except (ValueError, RecursionError, UnknownEncoding) as error:
         return DamagedJson(name, f"not valid JSON ({error})")
     return about if isinstance(about, dict) else {"captions": about}
 
 
-def read_json(path: str) -> Row:
+def read_json(path: str, encoding: str | None) -> Row:
     try:
-        return parse_json(path, InFile(path).read(MAX_CAPTION_BYTES))
+        return parse_json(path, InFile(path).read(MAX_CAPTION_BYTES), encoding)
     except BadImage as error:
         return DamagedJson(path, error)
 
 
 def caption_text(data: bytes, encoding: str | None) -> str:
     """Without the negative prompt and the settings that image generators write below a prompt."""
-    text = decode_text(data, encoding)
-    return _SETTINGS.split(text, maxsplit=1)[0]
+    return _SETTINGS.split(decode_text(data, encoding), maxsplit=1)[0]
 
 
-def with_text_files(item: Item, paths: Sequence[str], options: SourceOptions) -> Item:
-    captions = list(item.captions)
+def captions_in_text(data: bytes, about: Row, options: SourceOptions) -> list[str]:
+    """Of a text file in a folder or a tar. `about` is its image's JSON."""
+    cell = parsed(caption_text(data, options.encoding))
+    # img2dataset writes one caption to a file, with its line breaks.
+    by_line = options.caption_per == "line" and "original_width" not in about
+    return captions_in(caption_lines(cell) if by_line and isinstance(cell, str) else cell)
+
+
+def with_text_files(item: Item, paths: Sequence[str], options: SourceOptions, about: Row) -> Item:
+    captions: list[str] = []
     for path in paths:
         try:
-            text = caption_text(InFile(path).read(MAX_CAPTION_BYTES), options.encoding)
+            own = captions_in_text(InFile(path).read(MAX_CAPTION_BYTES), about, options)
         except (BadImage, UnknownEncoding) as error:
             if not options.needs_captions:
                 continue
             verdict = "too_large" if getattr(error, "verdict", "") == "too_large" else "unreadable"
             reason = storable(f"{Path(path).name}: {error}")
             return replace(item, captions=[], content=Absent(reason, verdict))
-        # img2dataset writes one caption to a file, with its line breaks.
-        if item.download or options.caption_per == "file":
-            own = list(filter(None, [tidy(text)]))
-        else:
-            own = captions_in(caption_lines(text))
         captions += [caption for caption in own if caption not in captions]
     return replace(item, captions=captions)
 
 
 def looks_like_paragraphs(path: str) -> bool:
-    text = caption_text(_read(path, MAX_OTHER_BYTES), "cp1252").replace("\r\n", "\n")
+    text = caption_text(_read(path), "cp1252").replace("\r\n", "\n")
     return len(caption_lines(text)) > 1 and _PARAGRAPHS.search(text) is not None
 
 
 class Strays:
     """Caption files that no image of the same stem lies beside, matched to their images."""
 
-    def __init__(self, folders: Callable[[], Iterable[Path]], options: SourceOptions) -> None:
-        self._folders, self._options = folders, options
+    def __init__(self, tree: Tree, options: SourceOptions) -> None:
+        self._tree, self._options = tree, options
         self._texts, self._taken = MultiMap(), MultiMap()
+        self.image_root = given_folder(options.image_root, tree.roots[0])
         self.example: tuple[str, str] | None = None
-        for folder in folders():
+        for folder in tree.folders():
             images = list(islice(filter(is_image_name, file_names(folder)), 2))
             found = dict(_in_its_own_folder(folder, images[0])) if len(images) == 1 else {}
             for text, image in found.items() or (self._beside if images else self._apart)(folder):
-                self._texts.extend([(os.path.abspath(image), text)])  # noqa: PTH100
-                self._taken.extend([(text, None)])
+                self._texts.extend([(key_of(image), text)])
+                self._taken.extend([(key_of(text), None)])
                 self.example = min(self.example or (text, image), (text, image))
 
     @property
     def are_prose(self) -> bool:
-        return self.example is not None and is_plain_prose(_read(self.example[0], MAX_OTHER_BYTES))
+        return is_plain_prose(
+            _read(self.example[0]) if self.example else b"", self._options.encoding
+        )
+
+    @property
+    def hold_captions(self) -> bool:
+        """Unlike JSON files of boxes."""
+        if self.example and is_json_name(self.example[0]):
+            return has_captions(fields_of([read_json(self.example[0], self._options.encoding)]))
+        return self.example is not None
 
     def of(self, image: str) -> list[str]:
-        return sorted(self._texts[os.path.abspath(image)]) if self.example else []  # noqa: PTH100
+        return sorted(self._texts[key_of(image)]) if self.example else []
 
-    def has_image(self, text: str) -> bool:
-        return self.example is not None and bool(self._taken[text])
+    def has_image(self, text: str | Path) -> bool:
+        return self.example is not None and bool(self._taken[key_of(text)])
 
     @cached_property
     def _index(self) -> ImageIndex:
-        root = self._options.image_root
-        is_given = root is not None and Path(anchored(root)).is_dir()
-        folders = walk(Path(anchored(str(root)))) if is_given else self._folders()
+        folders = walk(self.image_root) if self.image_root else self._tree.folders()
         return ImageIndex(images_in(folders))
 
     def _beside(self, folder: Path) -> Iterator[tuple[str, str]]:
@@ -185,9 +186,9 @@ class Strays:
                 yield place + name, short[0]
 
     def _apart(self, folder: Path) -> Iterator[tuple[str, str]]:
-        place = os.path.join(folder, "")  # noqa: PTH118
+        place, encoding = os.path.join(folder, ""), self._options.encoding or "cp1252"  # noqa: PTH118
         sample = islice(filter(is_caption_name, file_names(folder)), SAMPLE_FILES)
-        texts = [decode_text(_read(place + name, MAX_OTHER_BYTES), "cp1252") for name in sample]
+        texts = [decode_text(_read(place + name), encoding) for name in sample]
         if any(map(str.strip, texts)) and not any(map(is_worded, texts)):  # boxes, as YOLO has them
             return
         # With train/images/7.jpg missing, train/captions/7.txt is not for val/images/7.jpg.
@@ -205,11 +206,11 @@ class Strays:
         """Each file with the images of its name whose folders are named most like its own."""
         place, own = os.path.join(folder, ""), set(parts_of(str(folder)))  # noqa: PTH118
         for name in file_names(folder):
-            if ABOUT_THE_SET.match(name) or not (
-                is_json_name(name) or holds_captions(place + name)
-            ):
+            if not (is_json_name(name) or holds_captions(place + name, self._options.encoding)):
                 continue
             images = self._index.best(stem(name)) or self._index.best(_shortened(stem(name)))
+            if ABOUT_THE_SET.match(name):  # at the top of a set, it is not for images/readme.png
+                images = [image for image in images if not Path(image).is_relative_to(folder)]
             fits = {image: len(own & set(parts_of(image)[:-1])) for image in images}
             best = [image for image in images if fits[image] == max(fits.values())]
             if best and not any(map(_has_text, best)):

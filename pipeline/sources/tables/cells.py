@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pipeline.sources.files.paths import is_image_name, is_url
-from pipeline.sources.files.text import LONGEST_CAPTION, decode_text, tidy
+from pipeline.sources.files.text import LONGEST_CAPTION, UNSPACED, decode_text, tidy
 
 Row = Mapping[str, Any]
 
@@ -85,7 +85,7 @@ def is_image(cell: Any) -> bool:
 def is_prose(text: str) -> bool:
     """Several words, and more letters than anything else."""
     text = text[:LONGEST_NAME].strip()
-    unspaced = sum("\u3040" <= c <= "\u9fff" or "\u0e00" <= c <= "\u0e7f" for c in text) > 3
+    unspaced = len(UNSPACED.findall(text)) > 3
     return (" " in text or unspaced) and is_worded(text) and not is_image_name(text)
 
 
@@ -93,26 +93,26 @@ def is_worded(text: str) -> bool:
     return 2 * sum(map(str.isalpha, text)) > len("".join(text.split()))
 
 
-def captions_in(cell: Any) -> list[str]:
+def captions_in(cell: Any, encoding: str | None = None) -> list[str]:
     if isinstance(cell, bytes):
-        cell = decode_text(cell[: 4 * LONGEST_CAPTION + 4], "cp1252")
+        cell = decode_text(cell[: 4 * LONGEST_CAPTION + 4], encoding or "cp1252")
     cell = parsed(cell)
     if isinstance(cell, list):
-        return [caption for part in cell for caption in captions_in(part)]
+        return [caption for part in cell for caption in captions_in(part, encoding)]
     if isinstance(cell, Mapping):
         names = ranked(list(cell), CAPTION_NAMES)
-        return captions_in(cell[names[0]]) if names else []
+        return captions_in(cell[names[0]], encoding) if names else []
     return [] if is_empty(cell) or not (caption := tidy(str(cell))) else [caption]
 
 
-def sentences_in(cell: Any) -> list[str]:
+def sentences_in(cell: Any, encoding: str | None) -> list[str]:
     """As `captions_in`, but a sentence that was split into its words is one caption."""
     if not isinstance(cell := parsed(cell), list):
-        return captions_in(cell)
+        return captions_in(cell, encoding)
     words = [part for part in cell if isinstance(part, str) and " " not in part]
     if len(words) == len(cell) > 3 and _SMALL_WORDS & set(words) and max(map(len, words)) > 2:
         return captions_in(" ".join(words))
-    return [caption for part in cell for caption in sentences_in(part)]
+    return [caption for part in cell for caption in sentences_in(part, encoding)]
 
 
 def parsed(cell: Any) -> Any:

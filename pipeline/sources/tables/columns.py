@@ -3,30 +3,41 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import PurePosixPath
 from typing import Any
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions, Undecided
-from pipeline.sources.files.paths import is_image_name, is_url, looks_like_an_image
-from pipeline.sources.matching.index import AUXILIARY
-from pipeline.sources.matching.locate import Locator, Search
-from pipeline.sources.matching.sidecars import is_caption_name
+from pipeline.sources.files.paths import (
+    AUXILIARY,
+    is_caption_name,
+    is_image_name,
+    is_url,
+    looks_like_an_image,
+)
 from pipeline.sources.tables import cells
+from pipeline.sources.tables.advice import download_first
 from pipeline.sources.tables.cells import CAPTION_NAMES, IMAGE_NAMES, URL_NAMES, Row, plain, ranked
 from pipeline.sources.tables.fields import (
+    SAMPLE_ROWS,
     Fields,
     caption_fields,
     cell_of,
     fields_of,
     given_field,
+    has_captions,
     last_name,
     listed,
     may_hold_captions,
     parent_of,
+    prose_fields,
+    tie,
     words_of,
 )
+from pipeline.sources.tables.formats import Rows
+from pipeline.sources.tables.search import Locator, Search
 
 _IMAGE_WORDS = {"image", "img", "photo", "pic", "picture", "file", "filename", "path"}
 _IDENTIFIERS = ("key", "id", "name", "uid", "uuid", "stem")
@@ -38,29 +49,65 @@ _NUMBERS_OF_OTHER_THINGS = {
 
 @dataclass(frozen=True)
 class Columns:
+    """All that is guessed about a table, from its first rows."""
+
     image: str
     captions: list[str]
     locator: Locator
-    embedded: bool = False
+    embedded: bool
     """Whether the table holds the images themselves."""
-    name: str | None = None
+    name: str | None
     """A column that names embedded images."""
-    folder: str | None = None
+    folder: str | None
     """A column that tells images of one name apart."""
+    names_texts: bool
+    """Whether the captions' column has the paths of caption files."""
+    holds_labels: bool
+    """Whether its captions are single words, numbers or URLs, and are not called captions."""
+    is_worded: bool
+    """Whether its captions are words rather than checksums or numbers."""
+    other_prose: list[str]
 
-    def reference(self, row: Row) -> str:
-        return _reference(row, self.image, self.folder)
+    @property
+    def finds_images(self) -> bool:
+        return self.embedded or self.locator.share > 0
+
+    @property
+    def holds_pairs(self) -> bool:
+        return self.is_worded and self.finds_images
 
 
-class OnlyUrls(Exception):
-    """The table's images are still to be downloaded."""
+def choose_columns(rows: Rows, options: SourceOptions) -> Columns:
+    sample = list(islice((row for row in rows if cells.DAMAGED not in row), SAMPLE_ROWS))
+    if not sample:
+        raise TesseraError(
+            f"{rows.search.name} has no rows of images and captions that can be read. "
+            "See docs/data.md for the kinds of source."
+        )
+    if rows.document and (rows.document.is_joined or list(sample[0]) == ["image", "caption"]):
+        options = replace(options, image_column=None, caption_column=None)
+    fields = fields_of(sample)
+    image, captions, others = _choose(rows, fields, options)
+    if embedded := _holds_bytes(fields[image]):
+        locator, folder = rows.search.locator([]), None
+    else:
+        locator, folder = _locate(sample, image, fields, rows.search)
+    name = next(iter(ranked(others, (*IMAGE_NAMES, "name", "key", "id"))), None)
+    chosen = {name: [cell_of(row, name) for row in sample] for name in captions}
+    names_texts = not embedded and any(_names_texts(fields.get(name, [])) for name in captions)
+    labels = not (options.caption_column or names_texts or has_captions(chosen))
+    texts = [text for row in sample for text in captions_of(row, captions, options)]
+    worded = 2 * sum(cells.is_worded(text[: cells.LONGEST_NAME]) for text in texts) > len(texts)
+    taken = tuple(f"{name}." for name in (image, *captions))
+    prose = [name for name in prose_fields(fields) if not f"{name}.".startswith(taken)]
+    return Columns(
+        image, captions, locator, embedded, name, folder, names_texts, labels, worded, prose
+    )
 
-    def __init__(self, names: list[str], url: str, captions: list[str]) -> None:
-        self.names, self.url, self.captions = names, url, captions
 
-
-def choose_columns(sample: Sequence[Row], search: Search, options: SourceOptions) -> Columns:
-    where, fields = search.name, fields_of(sample)
+def _choose(rows: Rows, fields: Fields, options: SourceOptions) -> tuple[str, list[str], list[str]]:
+    """The field of images, those of captions, and all but the images and URLs."""
+    search, where = rows.search, rows.search.name
     urls = [n for n in fields if plain(n) not in CAPTION_NAMES and _are_urls(fields[n])]
     # YFCC has the address of a photo's page as well as that of the photo.
     urls.sort(key=lambda n: (not is_image_name(str(fields[n][0])), plain(n) not in URL_NAMES))
@@ -75,10 +122,12 @@ def choose_columns(sample: Sequence[Row], search: Search, options: SourceOptions
         captions = [given_field(where, fields, options.caption_column, "caption_column")]
     else:
         captions = caption_fields(where, others, options) or _only_text(others)
-        captions = captions or [name for name in others if names_caption_files(others[name])][:1]
+        captions = captions or [name for name in others if _names_texts(others[name])][:1]
     embedded = image is not None and _holds_bytes(fields[image])
     if urls and not embedded and not _is_downloaded(image, fields, urls, search, options):
-        raise OnlyUrls(list(fields), image if image and image in urls else urls[0], captions)
+        raise download_first(
+            rows, list(fields), image if image and image in urls else urls[0], captions
+        )
     if image is None or (not captions and options.needs_captions):
         what, more = "caption", ""
         if image is None:
@@ -87,14 +136,15 @@ def choose_columns(sample: Sequence[Row], search: Search, options: SourceOptions
             f"{where}: cannot tell which column holds the {what}s. Its columns are "
             f"{listed(list(fields))}. Set filter_pairs.{what}_column{more}."
         )
-    if embedded:
-        labels = ranked(list(others), (*IMAGE_NAMES, "name", "key", "id"))
-        return Columns(image, captions, search.locator([]), True, next(iter(labels), None))
-    locator, folder = _locate(sample, image, fields, search)
-    return Columns(image, captions, locator, folder=folder)
+    return image, captions, list(others)
 
 
-def _reference(row: Row, image: str, folder: str | None) -> str:
+def captions_of(row: Row, fields: list[str], options: SourceOptions) -> list[str]:
+    found = (cells.sentences_in(cell_of(row, name), options.encoding) for name in fields)
+    return [text for texts in found for text in texts]
+
+
+def reference(row: Row, image: str, folder: str | None) -> str:
     name = cells.image_name(cell_of(row, image))
     return f"{cells.image_name(cell_of(row, folder))}/{name}" if folder and name else name
 
@@ -106,7 +156,7 @@ def _locate(
         return search.locator(_names(fields[image])), None
     except Undecided:
         for folder in fields:
-            names = [_reference(row, image, folder) for row in sample]
+            names = [reference(row, image, folder) for row in sample]
             with suppress(Undecided):
                 if folder != image and (locator := search.locator(names)).share >= 0.5:
                     return locator, folder
@@ -200,10 +250,7 @@ def _distinct(fields: list[str], names: dict[str, list[str]]) -> list[str]:
 def _one_of(rivals: list[str], search: Search) -> str:
     rivals = [name for name in rivals if not words_of(name) & AUXILIARY] or rivals
     if len(rivals) > 1:
-        raise Undecided(
-            f"{search.name}: cannot tell which of {listed(rivals)} holds the images to use. "
-            "Set filter_pairs.image_column to one of them."
-        )
+        raise tie(search.name, rivals, "image")
     return rivals[0]
 
 
@@ -224,7 +271,7 @@ def _are_urls(column: list[Any]) -> bool:
     return 2 * sum(isinstance(c, str) and is_url(c[:99].strip()) for c in column) > len(column)
 
 
-def names_caption_files(column: list[Any]) -> bool:
+def _names_texts(column: list[Any]) -> bool:
     return bool(column) and all(isinstance(c, str) and is_caption_name(c[-16:]) for c in column)
 
 

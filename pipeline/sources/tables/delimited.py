@@ -11,7 +11,6 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions
 from pipeline.sources.files.paths import is_url
 from pipeline.sources.files.text import LONGEST_CAPTION, open_text
-from pipeline.sources.matching.locate import Surroundings
 from pipeline.sources.tables.cells import (
     CAPTION_NAMES,
     DAMAGED,
@@ -23,6 +22,7 @@ from pipeline.sources.tables.cells import (
     plain,
 )
 from pipeline.sources.tables.dialect import BLANK, Dialect, lines_of
+from pipeline.sources.tables.search import Search
 
 DELIMITERS = ("\t", ",", ";", "|")
 SAMPLE_LINES = 200
@@ -42,7 +42,7 @@ class Heading:
     """Whether the header has a known name; the rows that clearly name an image; those that may."""
 
 
-def _find_heading(head: list[str], options: SourceOptions, search: Surroundings) -> Heading | None:
+def _find_heading(head: list[str], options: SourceOptions, search: Search) -> Heading | None:
     usual = [Dialect(delimiter) for delimiter in DELIMITERS]
     rare = [*(Dialect(delimiter, "'") for delimiter in DELIMITERS), Dialect(" ")]
     heading = _best_heading(usual, head, options, is_image)
@@ -62,7 +62,7 @@ def _shape(name: str) -> str:
     return re.sub(r"\d+", "0", name[:256].strip())
 
 
-def delimited_rows(path: Path, options: SourceOptions, search: Surroundings) -> Iterator[Row]:
+def delimited_rows(path: Path, options: SourceOptions, search: Search) -> Iterator[Row]:
     with open_text(path, options.encoding) as file:
         head = list(islice(lines_of(file), SAMPLE_LINES))
     if not "".join(head).strip(BLANK + "\n"):
@@ -100,7 +100,7 @@ def delimited_rows(path: Path, options: SourceOptions, search: Surroundings) -> 
             yield dict(zip(names, cells, strict=False))
 
 
-def _is_comment(cells: list[str], width: int, search: Surroundings) -> bool:
+def _is_comment(cells: list[str], width: int, search: Search) -> bool:
     """Rather than a row whose caption starts with a hashtag."""
     if any(map(is_image, cells)) or _SPREADSHEET_ERROR.fullmatch(cells[0]):
         return False

@@ -1,7 +1,7 @@
 """The fields of rows, nested ones too, and which of them holds the captions."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import median
 from typing import Any
 
@@ -105,6 +105,27 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:80]) for name in names[:MOST_NAMED]) + more
 
 
+def tie(where: object, rivals: Sequence[str], what: str) -> Undecided:
+    return Undecided(
+        f"{where}: cannot tell which of {listed(rivals)} holds the {what}s to use. "
+        f"Set filter_pairs.{what}_column to one of them."
+    )
+
+
+def is_called(field: str, given: str | None) -> bool:
+    """`field` is what follows the key in a file's name, such as `input.jpg`."""
+    return given is not None and plain(given) in (plain(field), plain(field.rpartition(".")[0]))
+
+
+def idle_keys(options: SourceOptions, fields: Iterable[str]) -> list[str]:
+    """Those that name none of `fields`. That is no error, as they may be for another source."""
+    given = {"image_column": options.image_column, "caption_column": options.caption_column}
+    names = " ".join(map(plain, fields))
+    return [
+        f"filter_pairs.{key}" for key, name in given.items() if name and plain(name) not in names
+    ]
+
+
 def given_field(where: object, fields: Fields, wanted: str, key: str) -> str:
     if wanted in fields:
         return wanted
@@ -136,10 +157,7 @@ def caption_fields(where: object, fields: Fields, options: SourceOptions) -> lis
         prose = [name for name in prose if name.startswith(f"{known[0]}.")] or prose
     best = _likeliest(prose, fields)
     if len(best) > 1 and options.needs_captions:
-        raise Undecided(
-            f"{where}: cannot tell which of {listed(best)} holds the captions. "
-            "Set filter_pairs.caption_column to one of them."
-        )
+        raise tie(where, best, "caption")
     return best if len(best) == 1 else []
 
 

@@ -9,15 +9,17 @@ from pathlib import Path
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions
 from pipeline.sources.files.text import open_text, suffix_of
-from pipeline.sources.matching.locate import Surroundings
 from pipeline.sources.tables.cells import Row
 from pipeline.sources.tables.delimited import delimited_rows
 from pipeline.sources.tables.fields import SAMPLE_ROWS
 from pipeline.sources.tables.json_rows import Document, has_lines, line_rows
+from pipeline.sources.tables.search import Search
 
 
 @dataclass(frozen=True)
 class Rows:
+    path: Path
+    search: Search
     read: Callable[[], Iterable[Row]]
     document: Document | None = None
 
@@ -26,11 +28,12 @@ class Rows:
         return (row for row in self.read() if any(c not in (None, "") for c in row.values()))
 
 
-def open_rows(path: Path, options: SourceOptions, search: Surroundings) -> Rows:
+def open_rows(path: Path, options: SourceOptions, search: Search, only: str | None = None) -> Rows:
+    """With `only`, no other field is needed, and Parquet's images are not read."""
     with path.open("rb") as file:
         head = file.read(64)
     if head.startswith((b"PAR1", b"ARROW1", b"\xff" * 4)):
-        return Rows(partial(_columnar_rows, path, head, search.name))
+        return Rows(path, search, partial(_columnar_rows, path, head, search.name, only))
     if head.startswith(b"version https://git-lfs"):
         raise TesseraError(f"{search.name} is a Git LFS pointer. Run `git lfs pull`.")
     if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
@@ -40,14 +43,14 @@ def open_rows(path: Path, options: SourceOptions, search: Surroundings) -> Rows:
     with open_text(path, options.encoding) as text:
         start = text.read(1024).lstrip()
     if not re.match(r'(\[\s*)?\{\s*"', start) and "json" not in suffix_of(path):
-        return Rows(partial(delimited_rows, path, options, search))
+        return Rows(path, search, partial(delimited_rows, path, options, search))
     if has_lines(path, options):
-        return Rows(partial(line_rows, path, options))
+        return Rows(path, search, partial(line_rows, path, options))
     document = Document(path, options, search)
-    return Rows(document.__iter__, document)
+    return Rows(path, search, document.__iter__, document)
 
 
-def _columnar_rows(path: Path, head: bytes, name: str) -> Iterator[Row]:
+def _columnar_rows(path: Path, head: bytes, name: str, only: str | None) -> Iterator[Row]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -56,7 +59,7 @@ def _columnar_rows(path: Path, head: bytes, name: str) -> Iterator[Row]:
         with path.open("rb") as raw:
             if kind == "Parquet":
                 file = pq.ParquetFile(raw, buffer_size=2**20, pre_buffer=False)
-                batches = file.iter_batches(SAMPLE_ROWS, use_threads=False)
+                batches = file.iter_batches(SAMPLE_ROWS, columns=only and [only], use_threads=False)
             elif head.startswith(b"ARROW1"):
                 file = pa.ipc.open_file(raw)
                 batches = map(file.get_batch, range(file.num_record_batches))

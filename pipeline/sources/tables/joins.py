@@ -1,19 +1,17 @@
 """Two tables read as one: the first lists the images, and the second has their captions by id."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import SourceOptions
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.matching.locate import LocalSearch
 from pipeline.sources.tables.cells import DAMAGED, Row, image_name, is_image, parsed, plain, ranked
 from pipeline.sources.tables.fields import SAMPLE_ROWS, Fields, fields_of, has_captions, words_of
-from pipeline.sources.tables.formats import Rows, open_rows
+from pipeline.sources.tables.formats import Rows
 
 MOST_TABLES = 30
 _FOREIGN_KEY = re.compile(r"(image|img|photo|picture|pic|file)(ids?|keys?)")
@@ -27,10 +25,7 @@ class Join:
     own_key: str
     foreign_key: str
 
-    def rows(self, images: Rows, options: SourceOptions) -> Rows:
-        return Rows(lambda: self._joined(images, _rows_of(self.captions, options)))
-
-    def _joined(self, images: Rows, captions: Rows) -> Iterator[Row]:
+    def rows(self, images: Rows, captions: Rows) -> Iterator[Row]:
         by_id, seen = MultiMap(), MultiMap()
         for number, row in enumerate(captions, 1):
             if DAMAGED in row:
@@ -48,13 +43,13 @@ class Join:
 
 
 def find_joins(
-    paths: Sequence[Path], options: SourceOptions, ids_resolve: bool
+    paths: Sequence[Path], rows_of: Callable[..., Rows], ids_resolve: bool
 ) -> list[tuple[Path, Join]]:
     """Each table of images, with the table of captions that has its ids.
 
     If the ids lead to images by themselves, only a list that gives them to other files counts.
     """
-    samples = {p: _sample(p, options) for p in paths} if 1 < len(paths) <= MOST_TABLES else {}
+    samples = {p: _sample(p, rows_of) for p in paths} if 1 < len(paths) <= MOST_TABLES else {}
     listings = [p for p in samples if any(any(map(is_image, c)) for c in samples[p].values())]
     notes = [path for path in samples if path not in listings and has_captions(samples[path])]
     joins = [
@@ -62,7 +57,7 @@ def find_joins(
         for listing, path in product(listings, notes)
         if (keys := _keys(samples[listing], samples[path]))
         and (not ids_resolve or _overrules(samples[listing], *keys))
-        and _has_ids(listing, keys[0], samples[path][keys[1]], options)
+        and _has_ids(rows_of(listing, only=keys[0]), keys[0], samples[path][keys[1]])
     ]
     # Ids may start again in each split, so train_texts goes with train_imgs alone.
     fit = {(own, join.captions): len(_words(own) & _words(join.captions)) for own, join in joins}
@@ -77,13 +72,9 @@ def _words(path: Path) -> set[str]:
     return words_of(f"{path.parent.name} {path.name.partition('.')[0]}")
 
 
-def _rows_of(path: Path, options: SourceOptions) -> Rows:
-    return open_rows(path, options, LocalSearch(path, options.image_root))
-
-
-def _sample(path: Path, options: SourceOptions) -> Fields:
+def _sample(path: Path, rows_of: Callable[[Path], Rows]) -> Fields:
     try:
-        return fields_of(list(islice(_rows_of(path, options), SAMPLE_ROWS)))
+        return fields_of(list(islice(rows_of(path), SAMPLE_ROWS)))
     except TesseraError:
         return {}
 
@@ -105,9 +96,9 @@ def _overrules(listing: Fields, own_key: str, foreign_key: str) -> bool:
     return is_foreign and not (agrees or has_captions(listing))
 
 
-def _has_ids(listing: Path, field: str, cells: list[Any], options: SourceOptions) -> bool:
+def _has_ids(listing: Rows, field: str, cells: list[Any]) -> bool:
     wanted = {key for cell in cells for key in _ids(cell)}
-    return any(_id(row.get(field)) in wanted for row in _rows_of(listing, options))
+    return any(_id(row.get(field)) in wanted for row in listing)
 
 
 def _id(cell: Any) -> str:

@@ -8,7 +8,6 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions
 from pipeline.sources.files.multimap import MultiMap
 from pipeline.sources.files.text import open_text, suffix_of
-from pipeline.sources.matching.locate import Surroundings
 from pipeline.sources.tables.cells import DAMAGED, Row, image_name, is_image, plain
 from pipeline.sources.tables.fields import (
     SAMPLE_ROWS,
@@ -19,6 +18,7 @@ from pipeline.sources.tables.fields import (
 )
 from pipeline.sources.tables.json_stream import DECODER, JsonStream
 from pipeline.sources.tables.json_tables import ANY, JsonTable, find_tables, id_fields, pick_tables
+from pipeline.sources.tables.search import Search
 
 LINES_SUFFIXES = (".jsonl", ".ndjson", ".jsonlines")
 OWN_CAPTIONS = ("sentences", "captions", "caption", "text")
@@ -65,7 +65,7 @@ def has_lines(path: Path, options: SourceOptions) -> bool:
 class Document:
     """Iterates over its rows. Where images and captions are listed apart, they are joined."""
 
-    def __init__(self, path: Path, options: SourceOptions, search: Surroundings) -> None:
+    def __init__(self, path: Path, options: SourceOptions, search: Search) -> None:
         self._path, self._options, self._name = path, options, search.name
         with open_text(path, options.encoding) as file:
             stream = JsonStream(path, file)
@@ -122,6 +122,8 @@ class Document:
                 captions.extend([(_id(cell_of(row, foreign_key)), chosen)])
                 continue
             name = _file_name(row) or image_name(cell_of(row, name_field))
+            if (column := self._options.image_column) and is_image(cell := cell_of(row, column)):
+                name = name if image_name(cell) in name else image_name(cell)
             own = next(filter(None, (row.get(n) for n in OWN_CAPTIONS)), None) if notes else chosen
             image_id = cell_of(row, own_key)
             images.extend([(_id(name if image_id is None else image_id), (name, own))])

@@ -49,7 +49,8 @@ class JsonStream:
             except json.JSONDecodeError as error:
                 offset = error.pos - self._position
                 if len(self._text) - self._position > longest:
-                    raise self._too_long() from None
+                    problem = f"a value is damaged, or longer than {MAX_VALUE:,} characters"
+                    raise self._damaged(problem, self._position) from None
                 if not self._more():
                     raise self._damaged(error.msg, self._position + offset) from None
             except RecursionError:
@@ -86,13 +87,6 @@ class JsonStream:
             if len(members) < kept:
                 members[key] = value
         return list(members.values()) if mark == "[" else members
-
-    def _too_long(self) -> TesseraError:
-        line = self._line + self._text.count("\n", 0, self._position)
-        return TesseraError(
-            f"{self._path}, line {line}: a value is damaged, or longer than {MAX_VALUE:,} "
-            "characters. Mend or remove it."
-        )
 
     def _damaged(self, problem: str, position: int) -> TesseraError:
         line = self._line + self._text.count("\n", 0, position)

@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any, Literal
 
 from pipeline.sources.files.paths import is_url
-from pipeline.sources.matching.locate import Surroundings
 from pipeline.sources.tables.cells import (
     CAPTION_NAMES,
     IMAGE_NAMES,
@@ -21,6 +20,7 @@ from pipeline.sources.tables.cells import (
     ranked,
 )
 from pipeline.sources.tables.fields import SAMPLE_ROWS, fields_of, last_name
+from pipeline.sources.tables.search import Search
 
 ANY = "\0any"
 USUAL_SECTIONS = ("rows", "data", "items", "annotations", "images")
@@ -56,7 +56,7 @@ class JsonTable:
         return {"image": shown} | value if shown and not ranked(list(value), IMAGE_NAMES) else value
 
 
-def find_tables(outline: Any, search: Surroundings) -> list[JsonTable]:
+def find_tables(outline: Any, search: Search) -> list[JsonTable]:
     if not isinstance(outline, dict):
         return []
     found = list(_tables(outline, (), search))
@@ -71,7 +71,7 @@ def _sampled(table: JsonTable, node: Any) -> JsonTable:
     return replace(table, sample=[table.row(*member) for member in islice(members, SAMPLE_ROWS)])
 
 
-def _tables(node: Any, path: tuple[str, ...], search: Surroundings) -> Iterator[JsonTable]:
+def _tables(node: Any, path: tuple[str, ...], search: Search) -> Iterator[JsonTable]:
     if isinstance(node, list) and node:
         yield _sampled(JsonTable(path, "list", []), node)
     if not isinstance(node, dict) or not node:
@@ -93,7 +93,7 @@ def _tables(node: Any, path: tuple[str, ...], search: Surroundings) -> Iterator[
             yield from _tables(node[key], (*path, ANY if many else key), search)
 
 
-def _are_references(cells: Sequence[Any], search: Surroundings) -> bool:
+def _are_references(cells: Sequence[Any], search: Search) -> bool:
     names = [image_name(cell) for cell in cells[:SAMPLE_ROWS]]
     return any(is_image(n) or is_url(n) for n in names) or search.share(names, False) >= 0.5
 
@@ -105,7 +105,7 @@ def _is_row(node: Any) -> bool:
     return bool(ranked(list(names), IMAGE_NAMES)) or any(map(is_image, names.values()))
 
 
-def _columns(node: dict[str, Any], search: Surroundings) -> list[str]:
+def _columns(node: dict[str, Any], search: Search) -> list[str]:
     """Lists side by side, or objects with the same numbers for keys, as pandas writes them."""
     columns = {
         name: list(islice(cells.values() if isinstance(cells, dict) else cells, SAMPLE_ROWS))
@@ -120,7 +120,7 @@ def _columns(node: dict[str, Any], search: Surroundings) -> list[str]:
     return []
 
 
-def _names_images(table: JsonTable, search: Surroundings) -> bool:
+def _names_images(table: JsonTable, search: Search) -> bool:
     if table.kind != "list":
         return True
     fields = fields_of(table.sample)
@@ -157,7 +157,7 @@ def id_fields(images: JsonTable, notes: JsonTable | None) -> tuple[str, str, str
 
 
 def pick_tables(
-    found: list[JsonTable], search: Surroundings
+    found: list[JsonTable], search: Search
 ) -> tuple[list[JsonTable], JsonTable | None, JsonTable | None]:
     """The tables to read; and if they are to be joined, those of the images and the captions."""
     if len(found) == 1 and found[0].name != "images":
