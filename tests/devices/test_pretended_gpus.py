@@ -2,20 +2,28 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 
 from pipeline.config.combinations import PARALLEL_STAGES
+from pipeline.data.shards import SPLITS
+from pipeline.data.tokens import TokenSplit
 from pipeline.runner.stage import PROCESSOR_STAGES
-from tests.commands import user_environment
-from tests.projects import REPO, edit_params
+from pipeline.sampling.store import Samples, sampled_sets
+from tests.projects import REPO, run_stage, user_environment
+from tests.sampling.outputs import run_on_ranks
 
-pytestmark = pytest.mark.xdist_group("pretended")
+pytestmark = pytest.mark.slow
 ON_THE_DEVICE = [stage for stage in PARALLEL_STAGES if stage not in PROCESSOR_STAGES]
-PAPERS_PRIOR = {"master_weights": False, "moments": "16bit", "compression": {"rank": 8}}
+PAPERS_PRIOR = {
+    "train_prior": {"precision": "float16", "master_weights": False, "moments": "16bit"},
+    "train_prior.compression.rank": 8,
+}
 
 
 def environment(**changes):
@@ -42,18 +50,58 @@ def metrics(root, stage):
     return json.loads((root / "metrics" / f"{stage}.json").read_text())
 
 
+def losses(root, stage):
+    return pd.read_csv(root / "metrics" / f"{stage}_curve.csv")["loss"].tolist()
+
+
+def image_codes(root):
+    splits = (TokenSplit(root / "outputs/tokenize_images", split) for split in SPLITS)
+    return [image.codes.tolist() for split in splits for image in split]
+
+
+def drawn_codes(root):
+    output = root / "outputs/sample"
+    sets = (Samples(output, name) for name in sampled_sets(output))
+    return [each.codes(row).tolist() for each in sets for row in range(len(each.captions))]
+
+
+def copy_output(stage, source, target):
+    shutil.rmtree(target / "outputs" / stage)
+    shutil.copytree(source / "outputs" / stage, target / "outputs" / stage)
+
+
 @pytest.mark.parametrize("gpus", [1, 2])
-def test_the_smoke_profile_learns_on_gpus_as_on_the_processor(smoke, ready_for, gpus):
+def test_the_smoke_profile_learns_and_draws_on_gpus_as_on_the_processor(smoke, ready_for, gpus):
     """One GPU has bfloat16. Two lack it, as the paper's did, and train the prior in its way."""
-    root = ready_for("evaluate", {"device": "cuda", "distributed.processes_per_machine": gpus})
-    if gpus == 2:
-        edit_params(root, {"train_prior": {"precision": "float16", **PAPERS_PRIOR}})
+    changes = {} if gpus == 1 else {"distributed.processes_per_machine": 2, **PAPERS_PRIOR}
+    root = ready_for("evaluate", {"device": "cuda", **changes})
     run_ranks(root, gpus, ON_THE_DEVICE, PRETEND_BF16=str(2 - gpus))
-    for stage, figure in [("train_dvae", "psnr"), ("train_prior", "val_image_loss")]:
-        expected = metrics(smoke(stage), stage)[figure]
-        assert metrics(root, stage)[figure] == pytest.approx(expected, rel=0.15)
     assert metrics(root, "sample") == metrics(smoke("sample"), "sample")
     assert metrics(root, "evaluate")
+
+    # Rounding grows in the dVAE's training: over two seeds, the PSNR ended up to 0.4 dB apart.
+    first_loss, psnr = losses(smoke(), "train_dvae")[0], metrics(smoke(), "train_dvae")["psnr"]
+    assert losses(root, "train_dvae")[0] == pytest.approx(first_loss, abs=0.01)
+    assert metrics(root, "train_dvae")["psnr"] == pytest.approx(psnr, abs=0.6)
+    assert losses(root, "train_clip") == pytest.approx(losses(smoke(), "train_clip"), abs=1e-4)
+
+    # So the processor repeats each later stage from the GPUs' own models.
+    twin = ready_for("rerank", {"device": "cpu", **changes})
+    copy_output("train_dvae", root, twin)
+    run_stage(twin, "tokenize_images")
+    assert image_codes(root) == image_codes(twin)
+
+    if gpus == 1:
+        run_stage(twin, "train_prior")
+    else:  # PowerSGD compresses each shard apart
+        run_on_ranks(twin, "train_prior", gpus)
+    assert losses(root, "train_prior") == pytest.approx(losses(twin, "train_prior"), abs=0.01)
+    found, expected = (metrics(each, "train_prior")["val_image_loss"] for each in (root, twin))
+    assert found == pytest.approx(expected, abs=0.01)  # measured: 0.002; chance is 0.4 higher
+
+    copy_output("train_prior", root, twin)
+    run_stage(twin, "sample")
+    assert drawn_codes(root) == drawn_codes(twin)
 
 
 def test_no_stage_asks_apples_gpu_for_what_it_lacks(ready_for):
