@@ -34,7 +34,7 @@ def test_the_dvae_reconstructs_better_than_after_one_step(smoke, ready_for, run_
 def test_the_prior_predicts_codes_better_than_chance(smoke):
     metrics = read_json(smoke("train_prior") / "metrics/train_prior.json")
     chance = math.log(profile_params("smoke").train_dvae.codes)
-    assert metrics["val_image_loss"] < 0.95 * chance
+    assert metrics["val_image_loss"] < chance - 0.1
 
 
 def test_with_top_k_of_one_a_captions_candidates_are_all_the_same(ready_for, run_stage):

@@ -96,6 +96,7 @@ def test_other_folders_and_mismatched_parts_are_refused(project):
     assert not (project / "model").exists()
 
 
+@pytest.mark.slow
 def test_mlflow_runs_the_logged_model_in_another_process(project, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(os, "environ", os.environ.copy())  # MLflow exports its store's address
     tessera("export", "my model")

@@ -29,7 +29,7 @@ from tests.models.prior.small import (
     updater_for,
 )
 
-pytestmark = pytest.mark.xdist_group("mesh")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("mesh")]
 SHAPE = small_shape()
 FULL_RANK = {"compression": {"rank": 64}}
 VARIANTS = {

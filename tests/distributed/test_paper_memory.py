@@ -12,6 +12,7 @@ from pipeline.distributed.tensor_parallel import sampling_memory
 from tessera.template import profile_content
 from tests.distributed.ranks import CONTEXT
 
+pytestmark = pytest.mark.slow
 PAPER = parse_params(profile_content("paper"))
 WORLD = World(0, 128, 8, "cpu")
 

@@ -20,6 +20,7 @@ def draw_split(world, folder, split):
     return codes, sum(matrix.numel() for matrix in prior.matrices().values()), team
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("machines, heads", [(1, 2), (2, 3)])
 def test_two_ranks_with_half_a_prior_each_draw_what_one_process_draws(tmp_path, machines, heads):
     shape = replace(SMALL, width=24, heads=heads, pads="masked")

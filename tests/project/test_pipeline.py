@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 from importlib.util import source_from_cache
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -17,7 +16,7 @@ from pipeline.core.files import file_digest, files_under
 from pipeline.runner.fingerprints import UNTRACKED, stage_code
 from pipeline.tracking.names import numbers, safe_key
 from tessera.yaml_edit import rewrite
-from tests.commands import serving, tessera, wait_for
+from tests.commands import serving, wait_for
 from tests.projects import REPO, commit, dvc, with_changes
 from tests.tracking.conftest import Runs
 
@@ -42,19 +41,9 @@ def final_metrics(root):
     return {safe_key(name): value for name, value in numbers(found).items()}
 
 
-@pytest.fixture(scope="module")
-def finished(tmp_path_factory):
-    root, notes = (tmp_path_factory.mktemp(name) for name in ("a project", "notes"))
-    tessera("init", root, "--profile", "smoke")
-    witness = {"PYTHONPATH": str(Path(__file__).parent / "witness"), "WITNESS_FOLDER": str(notes)}
-    printed = dvc(root, "repro", **witness)
-    commit(root)
-    return root, printed, {path.stem: json.loads(path.read_text()) for path in notes.iterdir()}
-
-
 @pytest.fixture
-def project(finished, tmp_path):
-    return shutil.copytree(finished[0], tmp_path / "copy", symlinks=True)
+def project(finished_copy):
+    return finished_copy
 
 
 def test_every_stage_runs_and_git_gets_only_the_lock_and_metrics(finished):
@@ -208,7 +197,7 @@ def test_experiments_in_place_in_a_temporary_copy_and_from_the_queue_share_one_s
         "in-place": "distributed.timeout_minutes=8",
     }
     for (name, change), way in zip(changes.items(), (["--queue"], ["--temp"], []), strict=True):
-        printed = dvc(project, "exp", "run", *way, "--name", name, "-S", change)
+        printed = dvc(project, "exp", "run", *way, "--name", name, "-S", f"++{change}")
         assert not any(stage.startswith("train") for stage in ran(printed))
     try:
         dvc(project, "exp", "run", "--run-all")

@@ -17,7 +17,7 @@ from tests.commands import tessera, user_environment
 from tests.models.prior.small import EVERYTHING
 from tests.projects import dvc, edit_params
 
-pytestmark = pytest.mark.xdist_group("launch")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("launch")]
 ON_ONE_MACHINE = {stage: 1 for stage in PARALLEL_STAGES if stage != "train_prior"}
 MESH = {
     "distributed": {"machines": 2, "processes_per_machine": 2, "stage_machines": ON_ONE_MACHINE}

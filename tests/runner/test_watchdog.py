@@ -26,6 +26,7 @@ with join_world(1, 60) as world:
 """
 
 
+@pytest.mark.slow
 def test_a_slow_rank_is_waited_for_and_a_suspended_one_is_named(tmp_path):
     (tmp_path / "job.py").write_text(STAGE)
     launcher = [sys.executable, "-m", "pipeline.runner.launch", "2", "0.01", "--standalone"]

@@ -15,6 +15,7 @@ from tests.commands import refusal, tessera, user_environment
 from tests.projects import commit, dvc, edit_params
 from tests.tracking.conftest import Runs, empty_database, toy  # noqa: F401
 
+pytestmark = pytest.mark.slow
 DVC_YAML = """
 stages:
   prepare:
