@@ -1,20 +1,21 @@
 """Find the `pipeline` package without claiming its name, which may be one of the user's own.
 
-A wheel carries it inside `tessera`, among the files that a new project starts from.
+A wheel carries it twice: among the files that a new project starts from, and vendored.
 """
 
-import builtins
-import importlib
+import atexit
 import importlib.util
+import re
+import shutil
 import sys
-from collections.abc import Sequence
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+import tempfile
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 PACKAGE = Path(__file__).resolve().parent
-PRIVATE_NAME = "tessera._pipeline"
+VENDORED = "_pipeline"
+OWN_IMPORT = re.compile(rb"^( *(?:from|import) )pipeline\b", re.MULTILINE)
+COMPILED = shutil.ignore_patterns("__pycache__")
 # Where the Python API and the error class are: in this layout, and in projects of release 0.1.
 LAYOUTS = (("api.model", "core.errors"), ("sampling.model", "errors"))
 
@@ -37,9 +38,9 @@ def public_name(name: str) -> Any:
     """From the project's own copy if `import pipeline` gives one, since it may have been edited."""
     package, layout = "pipeline", next(filter(None, map(layout_of, _pipeline_folders())), None)
     if layout is None:
-        package, layout = PRIVATE_NAME, LAYOUTS[0]
-        if _PrivateFinder not in sys.meta_path:
-            sys.meta_path.insert(0, _PrivateFinder)
+        package, layout = f"tessera.{VENDORED}", LAYOUTS[0]
+        if not importlib.util.find_spec(package):  # an editable install, which no build has vendored
+            sys.modules["tessera"].__path__.append(vendor())
     return getattr(importlib.import_module(f"{package}.{layout[name == 'TesseraError']}"), name)
 
 
@@ -51,36 +52,11 @@ def _pipeline_folders() -> list[Path]:
     return [Path(folder) for folder in (spec and spec.submodule_search_locations) or ()]
 
 
-def _import_privately(
-    name: str, scope: Any = None, local: Any = None, fromlist: Any = (), level: int = 0
-) -> ModuleType:
-    if level or name.partition(".")[0] != "pipeline":
-        return builtins.__import__(name, scope, local, fromlist, level)
-    private = PRIVATE_NAME + name.removeprefix("pipeline")
-    module = builtins.__import__(private, scope, local, fromlist)
-    return module if fromlist else sys.modules[PRIVATE_NAME]
-
-
-class _PrivateLoader(SourceFileLoader):
-    """In the modules that it loads, and in no others, `pipeline` means PRIVATE_NAME."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__builtins__"] = vars(builtins) | {"__import__": _import_privately}
-        super().exec_module(module)
-
-
-class _PrivateFinder:
-    @staticmethod
-    def find_spec(
-        name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        if name == PRIVATE_NAME:
-            file = template_root() / "pipeline" / "__init__.py"
-            spec = importlib.util.spec_from_file_location(name, file)
-        elif name.startswith(f"{PRIVATE_NAME}."):
-            spec = PathFinder.find_spec(name, path)
-        else:
-            return None
-        if spec and spec.origin:
-            spec.loader = _PrivateLoader(name, spec.origin)
-        return spec
+def vendor() -> str:
+    """A temporary folder with VENDORED, a copy of pipeline/ that imports itself from `tessera`."""
+    folder = tempfile.mkdtemp(prefix="tessera-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    copy = shutil.copytree(PACKAGE.parent / "pipeline", Path(folder, VENDORED), ignore=COMPILED)
+    for path in copy.rglob("*.py"):
+        path.write_bytes(OWN_IMPORT.sub(rb"\1tessera." + VENDORED.encode(), path.read_bytes()))
+    return folder

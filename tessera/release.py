@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 
-from tessera.library import PACKAGE, template_root
+from tessera.library import PACKAGE, VENDORED, template_root
 
 ARCHIVE = ".tessera/release.zip"
 ARCHIVE_MARK = b"tessera-release 1"  # the format and its version, as the zip's comment
@@ -30,9 +30,8 @@ def project_files(root: Path, also: Iterable[str] = ()) -> Files:
 
 
 def installed_commands() -> Files:
-    paths = (
-        path for path in PACKAGE.rglob("*.py") if PACKAGE / "project_files" not in path.parents
-    )
+    libraries = {PACKAGE / "project_files", PACKAGE / VENDORED}
+    paths = (path for path in PACKAGE.rglob("*.py") if libraries.isdisjoint(path.parents))
     return _read(PACKAGE.parent, paths)
 
 
