@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pipeline.runner.declarations import with_fingerprints
 from tessera.release import Files
-from tessera.upgrading.moves import Moves
+from tessera.upgrading.imports import Moves
 from tessera.upgrading.text import CONFLICT, merge, undefined_names
 
 OPTIONAL = ("profiles/", "tests/", "pytest.ini")
