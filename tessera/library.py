@@ -39,7 +39,7 @@ def public_name(name: str) -> Any:
     package, layout = "pipeline", next(filter(None, map(layout_of, _pipeline_folders())), None)
     if layout is None:
         package, layout = f"tessera.{VENDORED}", LAYOUTS[0]
-        if not importlib.util.find_spec(package):  # an editable install, which no build has vendored
+        if not importlib.util.find_spec(package):  # an editable install was never built
             sys.modules["tessera"].__path__.append(vendor())
     return getattr(importlib.import_module(f"{package}.{layout[name == 'TesseraError']}"), name)
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from pipeline.runner.declarations import with_fingerprints
 from tessera.release import Files
-from tessera.upgrading.imports import Moves
+from tessera.upgrading.imports import Imports
+from tessera.upgrading.moves import destination
 from tessera.upgrading.text import CONFLICT, merge, undefined_names
 
 OPTIONAL = ("profiles/", "tests/", "pytest.ini")
@@ -19,7 +20,7 @@ class MergedTree:
 
 
 def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTree:
-    tree, moves = MergedTree(dict(theirs)), Moves(base, theirs)
+    tree = MergedTree(dict(theirs))
     for path in base.keys() - yours.keys():
         if path.startswith(OPTIONAL):  # deleted by the user; code is needed, and comes back
             tree.files.pop(path, None)
@@ -31,8 +32,8 @@ def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTr
             )
         if path in base and content == before:
             continue
-        target = moves.successor(path) if path in base else path
-        if target is None:
+        target = destination(path, theirs) if path in base else path
+        if path in base and target not in theirs:
             target, tree.files[path] = path, content
             tree.conflicts[path] = (
                 "you edited it, and this release has no such file. Carry your change over, "
@@ -53,9 +54,10 @@ def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTr
                 f"your edit of {path} and this release change the same lines. "
                 "Choose between the versions at each `<<<<<<< yours`."
             )
+    imports = Imports(base, tree.files)
     for path in tree.edits:
         if path.endswith(".py") and (path in theirs or path not in base):
-            tree.files[path], lost = moves.follow_imports(tree.files[path], tree.files)
+            tree.files[path], lost = imports.mend(tree.files[path])
             if lost:
                 named = ", ".join(f"`{line}`" for line in lost)
                 tree.conflicts.setdefault(path, f"this release has moved or renamed {named}.")

@@ -1,10 +1,13 @@
 """`tessera.load` beside a user's own pipeline.py. `make check-install` does it from a wheel."""
 
+import ast
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from tessera.library import VENDORED, vendor
 from tests.commands import user_environment
 from tests.projects import REPO
 
@@ -28,11 +31,26 @@ def python(folder, *words):
     return subprocess.check_output(command, cwd=folder, env=environment, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["", "import pipeline"])
 def test_the_users_pipeline_stays_theirs(smoke, tmp_path, first):
     (tmp_path / "pipeline.py").write_text("MINE = 'mine'")
     script = SCRIPT.format(first=first, imported=bool(first))
     assert python(tmp_path, "-c", script, smoke("train_prior", "train_clip")) == "mine (16, 16)\n"
+
+
+def test_the_vendored_copy_differs_only_in_what_it_imports_itself_as():
+    def imported(source):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                yield from (getattr(node, "module", None) or alias.name for alias in node.names)
+
+    copy = Path(vendor(), VENDORED)
+    for path in (REPO / "pipeline").rglob("*.py"):
+        source = (copy / path.relative_to(REPO / "pipeline")).read_text()
+        assert [name for name in imported(source) if name.split(".")[0] == "pipeline"] == [], path
+        assert source.replace("tessera._pipeline", "pipeline") == path.read_text()
+    assert (copy / "study" / "templates" / "task.html").is_file()
 
 
 def test_the_commands_do_not_run_it(tmp_path):
