@@ -69,13 +69,16 @@ class StageGraph:
         found = [files.read_versioned(p, "code", CODE_VERSION) for p in paths if p.is_file()]
         return {path: digest for content in found for path, digest in content["files"].items()}
 
-    def key(self, stage: str, inputs: Mapping[str, str | None]) -> str:
+    def _declared(self, stage: str, values: Mapping[str, Any]) -> dict[str, Any]:
         declared = self.stages[stage].get("params", [])
-        values = {
+        return {
             name: value
-            for name, value in self.params.items()
+            for name, value in values.items()
             if any(isinstance(key, dict) or f"{name}.".startswith(f"{key}.") for key in declared)
         }
+
+    def key(self, stage: str, inputs: Mapping[str, str | None]) -> str:
+        values = self._declared(stage, self.params)
         return files.fingerprint([stage, values, self.code([stage]), dict(inputs)])
 
     def output(self, stage: str) -> str | None:
@@ -127,7 +130,7 @@ class StageGraph:
     def _is_locked_as_it_stands(self, stage: str) -> bool:
         if stage not in self._lock:
             return False
-        written = flatten(read_yaml(self.root / "params.yaml"))
+        written = self._declared(stage, flatten(read_yaml(self.root / "params.yaml")))
         locked = flatten(self._lock[stage].get("params", {}).get("params.yaml", {}))
         code = self.root / code_file(stage)
         md5 = hashlib.md5(code.read_bytes() if code.is_file() else b"", usedforsecurity=False)
@@ -136,7 +139,7 @@ class StageGraph:
             for parent in self.parents(stage)
             for out in self._lock.get(parent, {}).get("outs", [])
         }
-        return all(written.get(key) == value for key, value in locked.items()) and all(
+        return written == locked and all(
             current.get(dependency["path"], dependency.get("md5")) == dependency.get("md5")
             for dependency in self._lock[stage].get("deps", [])
         )

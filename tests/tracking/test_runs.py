@@ -1,9 +1,13 @@
 import math
+import shutil
 
 import pytest
 from PIL import Image
+from ruamel.yaml import YAML
 
+from pipeline.config.load import read_yaml
 from pipeline.core.errors import TesseraError
+from pipeline.tracking.graph import StageGraph
 from pipeline.tracking.journal import Journal
 from pipeline.tracking.processes import requested_stages
 from pipeline.tracking.provenance import last_commit, run_name
@@ -30,6 +34,7 @@ def test_a_stage_hangs_under_its_row_with_curves_images_load_and_commit(toy):
     assert Image.open(runs.file(run, "images/samples/00000010.png")).getpixel((0, 0)) == (255, 0, 0)
 
 
+@pytest.mark.slow
 def test_a_kill_ends_as_killed_and_the_resume_continues_the_same_run(toy):
     (toy / "die").touch()
     dvc(toy, "repro", succeeds=False)
@@ -119,6 +124,23 @@ def test_a_run_deleted_in_the_ui_stays_deleted_and_stops_nothing(toy):
         stage.tracker.log_metrics({"loss": 1.0}, 1)
     runs = Runs(toy)
     assert runs.of("train_dvae") == [] and runs.of("pipeline")[0].info.status == "FINISHED"
+
+
+@pytest.mark.slow
+def test_a_key_added_to_a_section_outdates_the_locked_result(toy):
+    def outcome():
+        return StageGraph(toy).coming_outcome("filter_pairs", {}, Journal(toy))
+
+    content = read_yaml(toy / "params.yaml")
+    content["data"].pop("watch", None)
+    YAML().dump(content, toy / "params.yaml")
+    with stage_in(toy, "filter_pairs") as stage:
+        stage.write_metrics({"kept": 7})
+    dvc(toy, "commit", "--force", "filter_pairs")
+    shutil.rmtree(Journal(toy).folder)  # so that only the lock can vouch for the result
+    assert outcome().results == {"kept": 7}
+    edit_params(toy, {"data.watch": False})
+    assert outcome() is None
 
 
 def test_a_rows_name_says_what_differs_from_the_last_commit(toy):

@@ -137,6 +137,7 @@ def test_credentials_in_a_source_reach_no_run(toy):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has 127.0.0.2")
+@pytest.mark.slow
 def test_the_ui_shows_runs_under_the_named_host_and_no_other(toy):
     finished_run(toy, "first")
     command = [sys.executable, "-m", "tessera", "ui", "--host", "127.0.0.2", "--port", "0"]

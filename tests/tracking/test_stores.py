@@ -49,6 +49,7 @@ def server(port, tmp_path, empty_database, monkeypatch):
     return running
 
 
+@pytest.mark.slow
 def test_a_server_that_is_down_stops_no_stage_and_gets_everything_later(
     toy, port, server, monkeypatch
 ):
@@ -73,6 +74,7 @@ def test_a_server_that_is_down_stops_no_stage_and_gets_everything_later(
     assert not any(b"secret" in path.read_bytes() for path in toy.glob("mlflow/**/*.json*"))
 
 
+@pytest.mark.slow
 def test_of_two_runs_that_create_the_store_at_once_one_waits(toy):
     with stage_in(toy) as stage:
         stage.tracker.log_metrics({"loss": 1.0}, 1)
