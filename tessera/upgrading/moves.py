@@ -12,7 +12,7 @@ MOVES = """
 core                {arrays,checkpoint,errors,files,images,prefetch,progress,seeds,weights}
 core                distributed/world
 runner              {runtime,stage,workspace} distributed/{launch,rank}
-numerics            precision products>matmul dvae/winograd prior/unembedding>cross_entropy
+numerics            precision products>matmul prior/unembedding>cross_entropy
 config              prior/shape
 tracking            tracking/courier>background
 sources             data/{decode,downloaded,jpeg,watch} data/sources/spill>multimap data/sources/*
@@ -32,7 +32,7 @@ sampling            dvae/tokenize
 training/validation dvae/quality>dvae training/clip_quality>clip
 training/previews   training/prior_monitor>prior
 gone                data/survey evaluation/{evaluate,overlap}_sets sampling/{rerank,sample}_sets
-gone                prior/{packing,split_attention}
+gone                prior/{packing,split_attention} {dvae,numerics}/winograd
 models/prior        prior/cache>kv_cache prior/{embedding,resblocks}>model prior/*
 models/dvae         dvae/*
 models/clip         clip/*
@@ -45,6 +45,9 @@ sources/tables      sources/{advice,cells,columns,delimited,dialect,fields,forma
 sources/tables      sources/json_*
 filtering           sources/watch
 evaluation          sources/watching
+models/prior        models/prior/compiled_attention>flex_attention
+models/prior/masks  models/prior/masks>__init__
+models/dvae/quantisers models/dvae/relaxation>gumbel models/dvae/straight_through>vq
 """
 _STEPS = [
     (folder, *move.partition(">")[::2])

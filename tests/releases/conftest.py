@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -8,19 +9,41 @@ import pytest
 from tessera import release
 from tests.projects import commit
 
+HERE = Path(__file__).parent
+ARCHIVES = {"0.1.0": release.FIRST_RELEASE, "0.2.0": HERE / "0.2.0.zip"}
 
-@pytest.fixture(scope="session")
-def stored(tmp_path_factory):
-    """What release 0.1.0 wrote, with that release's code in the project. Read only."""
-    root = tmp_path_factory.mktemp("release")
-    with tarfile.open(Path(__file__).with_name("0.1.0.tar.xz")) as archive:
-        archive.extractall(root, filter="data")
-    code = release.read_archive(release.FIRST_RELEASE)
-    own = {name: text for name, text in code.items() if not name.startswith(release.COMMANDS)}
-    release.write_files(root / "project", own)
-    subprocess.run(["git", "init", "--quiet"], cwd=root / "project", check=True)
-    commit(root / "project")
-    return root
+
+def only(version):
+    return pytest.mark.parametrize("version", [version])
+
+
+@cache
+def code_of(version):
+    """What that release's `tessera init` wrote, but for params.yaml and .tessera/."""
+    files = release.read_archive(ARCHIVES[version])
+    return {name: text for name, text in files.items() if not name.startswith(release.COMMANDS)}
+
+
+@pytest.fixture(params=ARCHIVES)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def stored(once, version):
+    """What the release wrote, with its code in each project. Read only."""
+
+    def unpack(root):
+        with tarfile.open(HERE / f"{version}.tar.xz") as archive:
+            archive.extractall(root, filter="data")
+        for project in [path.parent for path in root.glob("*/params.yaml")]:
+            release.write_files(project, code_of(version))
+            if (project / ".tessera").is_dir():
+                shutil.copy(ARCHIVES[version], project / release.ARCHIVE)
+            subprocess.run(["git", "init", "--quiet"], cwd=project, check=True)
+            commit(project)
+
+    return once(f"release-{version}", unpack)
 
 
 @pytest.fixture

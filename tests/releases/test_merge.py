@@ -1,34 +1,41 @@
-"""Users' edits of release 0.1.0's files, merged into this release's."""
+"""Users' edits of earlier releases' files, merged into this release's."""
 
 import pytest
 from ruamel.yaml import YAML
 
 from tessera import release
+from tessera.upgrading.moves import destination
 from tessera.upgrading.text import CONFLICT, merge
 from tessera.upgrading.tree import merge_tree
+from tests.releases.conftest import code_of, only
 
-OLD = {
-    name: text
-    for name, text in release.read_archive(release.FIRST_RELEASE).items()
-    if not name.startswith(release.COMMANDS)
-}
 NEW = release.installed_files()
-STAGES = [name for name in OLD if name.startswith("stages/") and OLD[name]]
 
 
 @pytest.fixture
-def merged(tmp_path):
+def old(version):
+    return code_of(version)
+
+
+@pytest.fixture
+def merged(old, tmp_path):
     def upgrade(changes):
-        yours = {name: text for name, text in (OLD | changes).items() if text is not None}
+        yours = {name: text for name, text in (old | changes).items() if text is not None}
         release.write_files(tmp_path, release.under("stages/", yours))
-        return merge_tree(tmp_path, OLD, yours, NEW)
+        return merge_tree(tmp_path, old, yours, NEW)
 
     return upgrade
 
 
-def edited(name, old, new):
-    assert old.encode() in OLD[name]
-    return {name: OLD[name].replace(old.encode(), new.encode(), 1)}
+def edited(files, name, text, replacement):
+    assert text.encode() in files[name]
+    return {name: files[name].replace(text.encode(), replacement.encode(), 1)}
+
+
+def test_every_released_file_is_still_there_or_has_moved_or_is_listed_as_gone(old):
+    ends = {name: destination(name, NEW) for name in old}
+    lost = [n for n, end in ends.items() if end not in NEW and not end.startswith("pipeline/gone/")]
+    assert not lost, f"add to MOVES in tessera/upgrading/moves.py: {', '.join(lost)}"
 
 
 def test_an_unedited_project_becomes_a_new_one(merged):
@@ -46,10 +53,11 @@ def test_an_unedited_project_becomes_a_new_one(merged):
         lambda text: text.replace(b"\n\n\nif __name__", b"\n    MINE = 1\n\n\nif __name__"),
     ],
 )
-def test_a_line_added_to_every_stage_is_kept_without_a_conflict(merged, change):
-    tree = merged({name: change(OLD[name]) for name in STAGES})
+def test_a_line_added_to_every_stage_is_kept_without_a_conflict(merged, old, change):
+    stages = [name for name, text in release.under("stages/", old).items() if b"Stage, " in text]
+    tree = merged({name: change(old[name]) for name in stages})
     assert tree.conflicts == {}
-    for name in STAGES:
+    for name in stages:
         lines = tree.files[name].splitlines()
         assert sum(b"MINE" in line for line in lines) == 1
         assert [x for x in lines if x and b"MINE" not in x] == [
@@ -57,14 +65,55 @@ def test_a_line_added_to_every_stage_is_kept_without_a_conflict(merged, change):
         ]
 
 
-def test_an_edit_follows_its_file(merged):
-    tree = merged(edited("pipeline/prior/sampler.py", "COLDEST = 1e-10", "COLDEST = 1e-9"))
-    moved = "pipeline/models/prior/sampler.py"
-    assert (tree.edits, tree.conflicts) == ([moved], {})
-    assert tree.files == NEW | {moved: NEW[moved].replace(b"COLDEST = 1e-10", b"COLDEST = 1e-9")}
+@pytest.mark.parametrize(
+    ("version", "name", "moved", "text", "replacement"),
+    [
+        ("0.1.0", "prior/sampler", "models/prior/sampler", "COLDEST = 1e-10", "COLDEST = 1e-9"),
+        ("0.1.0", "data/sources/spill", "sources/files/multimap", "class ", "# mine\nclass "),
+        ("0.2.0", "sources/decode", "sources/images/decode", "250_000_000", "500_000_000"),
+        ("0.2.0", "models/prior/model", "models/prior/model", "F.gelu", "F.silu"),
+        ("0.2.0", "models/prior/model", "models/prior/model", "N = 0.02", "N = 0.01  # mine"),
+        ("0.2.0", "models/prior/model", "models/prior/model", "MATRIX_G", "MINE = 1\nMATRIX_G"),
+        ("0.2.0", "models/dvae/networks", "models/dvae/networks", "x.relu()", "x.tanh()"),
+    ],
+)
+def test_an_edit_follows_its_file(merged, old, name, moved, text, replacement):
+    tree = merged(edited(old, f"pipeline/{name}.py", text, replacement))
+    assert (tree.edits, tree.conflicts) == ([f"pipeline/{moved}.py"], {})
+    assert tree.files == NEW | edited(NEW, f"pipeline/{moved}.py", text, replacement)
 
 
-def test_the_users_own_stage_and_module_follow_the_moves(merged):
+@only("0.2.0")
+def test_an_edit_of_a_file_that_is_gone_stays_where_it_was_and_is_named(merged, old):
+    name = "pipeline/numerics/winograd.py"
+    tree = merged({name: old[name] + b"MINE = 1\n"})
+    assert tree.files[name].endswith(b"MINE = 1\n") and "no such file" in tree.conflicts[name]
+
+
+@only("0.2.0")
+@pytest.mark.parametrize(
+    ("line", "mended"),
+    [
+        ("from pipeline.sources import paths", "from pipeline.sources.files import paths"),
+        ("import pipeline.sources.jpeg as j", "from pipeline.sources.images import jpeg as j"),
+        ("from pipeline.sources.demo import *", "from pipeline.sources.generated.demo import *"),
+        (
+            "from pipeline.models.dvae import relaxation",
+            "from pipeline.models.dvae.quantisers import gumbel as relaxation",
+        ),
+        ("from pipeline.config.shape import PAD", "from pipeline.data.padding import PAD"),
+        ("from pipeline.models.prior.masks import Mask", None),  # its module is a package now
+        ("import pipeline.models.prior.masks", None),
+        ("from . import paths", None),
+    ],
+)
+def test_an_import_follows_its_module_or_name(merged, line, mended):
+    tree = merged({"pipeline/mine.py": line.encode()})
+    assert (tree.files["pipeline/mine.py"].decode(), tree.conflicts) == (mended or line, {})
+
+
+@only("0.1.0")
+def test_the_users_own_stage_and_module_follow_the_moves(merged, old):
     module = (
         "from pipeline import files, seeds as s  # mine\n"
         "def f():\n    from pipeline.errors import (TesseraError,\n        warn)\n"
@@ -77,7 +126,7 @@ def test_the_users_own_stage_and_module_follow_the_moves(merged):
             "pipeline/mine.py": b"f = 1\n",
             "profiles/gpu.yaml": None,
         }
-        | edited("dvc.yaml", "plots:\n  - dVAE", stage)
+        | edited(old, "dvc.yaml", "plots:\n  - dVAE", stage)
     )
     assert tree.conflicts == {} and "profiles/gpu.yaml" not in tree.files
     assert tree.files["stages/mine.py"].decode() == (
@@ -94,18 +143,20 @@ def test_the_users_own_stage_and_module_follow_the_moves(merged):
     assert stages == new
 
 
-def test_names_that_the_release_has_dropped_are_conflicts(merged):
+@only("0.1.0")
+def test_names_that_the_release_has_dropped_are_conflicts(merged, old):
+    last_line = "\n    print(task)\n\n\nif __name__"
     tree = merged(
         {"pipeline/mine.py": b"from pipeline.training.dvae import DvaeTask\n"}
-        | edited("stages/train_prior.py", "\n\n\nif __name__", "\n    print(task)\n\n\nif __name__")
+        | edited(old, "stages/train_prior.py", "\n\n\nif __name__", last_line)
     )
     assert "import DvaeTask" in tree.conflicts["pipeline/mine.py"]
     assert "`task`" in tree.conflicts["stages/train_prior.py"]
 
 
-def test_no_edit_of_any_library_file_is_lost(merged):
-    modules = [name for name in OLD if name.startswith("pipeline/") and OLD[name]][::7]
-    tree = merged({name: OLD[name] + f"MINE = {name!r}\n".encode() for name in modules})
+def test_no_edit_of_any_library_file_is_lost(merged, old):
+    modules = [name for name in old if name.startswith("pipeline/") and old[name]][::7]
+    tree = merged({name: old[name] + f"MINE = {name!r}\n".encode() for name in modules})
     everything = b"".join(tree.files.values())
     assert [name for name in modules if f"MINE = {name!r}".encode() not in everything] == []
 
