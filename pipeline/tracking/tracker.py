@@ -1,7 +1,6 @@
 """What stages report to. This base records nothing: it serves the ranks other than the first."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,16 +23,3 @@ class Tracker:
     def log_artifact(self, path: Path) -> None: ...
 
     def set_tags(self, tags: Mapping[str, str]) -> None: ...
-
-
-@contextmanager
-def track_stage(
-    name: str, root: Path, params: Mapping[str, Any], enabled: bool
-) -> Iterator[Tracker]:
-    if not enabled:
-        yield Tracker()
-        return
-    from pipeline.tracking.stage_run import record_stage
-
-    with record_stage(name, root, params) as tracker:
-        yield tracker
