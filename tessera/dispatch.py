@@ -13,8 +13,9 @@ from tessera import release
 from tessera.library import layout_of, template_root
 
 NEVER_THE_PROJECTS = ("init", "upgrade")
+# With `pipeline` imported first, those commands do not choose again, and so hand over forever.
 RUN_FROM_PATHS = (
-    "import sys; sys.path[:0] = sys.argv[1:3]; del sys.argv[1:3]; import tessera.__main__"
+    "import sys; sys.path[:0] = sys.argv[1:3]; del sys.argv[1:3]; import pipeline, tessera.__main__"
 )
 
 
