@@ -79,8 +79,8 @@ def _finish(root: Path) -> None:
         )
     print(
         f"Upgraded. {len(adopted)} finished stages and {len(pending['workspaces'])} folders of "
-        "checkpoints count as the new code's.\nparams.yaml is as it was; profiles/demo.yaml shows "
-        "the new keys. Review with `git diff HEAD`, and commit with `git commit --all`."
+        "checkpoints count as the new code's.\nparams.yaml is as it was; docs/keys.md lists "
+        "every key's default. Review with `git diff HEAD`, and commit with `git commit --all`."
     )
 
 

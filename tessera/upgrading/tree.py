@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pipeline.runner.declarations import with_fingerprints
+from tessera.edits import merged_profiles
 from tessera.release import Files
 from tessera.upgrading.imports import Imports
 from tessera.upgrading.moves import destination
@@ -20,7 +21,7 @@ class MergedTree:
 
 
 def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTree:
-    tree = MergedTree(dict(theirs))
+    tree = MergedTree(theirs | merged_profiles(base, yours, theirs))
     for path in base.keys() - yours.keys():
         if path.startswith(OPTIONAL):  # deleted by the user; code is needed, and comes back
             tree.files.pop(path, None)
@@ -39,10 +40,10 @@ def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTr
                 "you edited it, and this release has no such file. Carry your change over, "
                 "and delete it."
             )
-        elif target in tree.files:
+        elif target not in theirs or (path.startswith("profiles/") and path not in base):
+            tree.files[path] = content  # the user's own, even if a new profile has its name
+        elif not path.startswith("profiles/"):
             tree.files[target] = merge(target, before, content, tree.files[target])
-        else:
-            tree.files[target] = content
         tree.edits.append(target)
         if target.endswith(".py") and (
             gone := undefined_names(tree.files[target]) - undefined_names(content)
@@ -54,7 +55,8 @@ def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTr
                 f"your edit of {path} and this release change the same lines. "
                 "Choose between the versions at each `<<<<<<< yours`."
             )
-    imports = Imports(base, tree.files)
+    marked = {path: theirs[path] for path in theirs if CONFLICT.search(tree.files.get(path, b""))}
+    imports = Imports(base, tree.files | marked)  # a marked file does not parse
     for path in tree.edits:
         if path.endswith(".py") and (path in theirs or path not in base):
             tree.files[path], lost = imports.mend(tree.files[path])
