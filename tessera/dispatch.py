@@ -7,12 +7,15 @@ One of another release fits only that release's commands.
 import os
 import sys
 from pathlib import Path
-from typing import NoReturn
 
 from tessera import release
 from tessera.library import layout_of, template_root
 
 NEVER_THE_PROJECTS = ("init", "upgrade")
+HANDING_OVER = (
+    "note: this project has edited code of another release, so that release's commands run. "
+    "`tessera upgrade` brings in this one."
+)
 # With `pipeline` imported first, those commands do not choose again, and so hand over forever.
 RUN_FROM_PATHS = (
     "import sys; sys.path[:0] = sys.argv[1:3]; del sys.argv[1:3]; import pipeline, tessera.__main__"
@@ -28,23 +31,12 @@ def code_root(words: list[str]) -> Path:
     archive = release.archive_of(project)
     if archive is None:
         return project
-    try:
-        theirs = release.read_archive(archive)
-    except ValueError as error:
-        raise SystemExit(f"error: {error}") from None
+    theirs = release.read_archive(archive)
     if release.under(release.COMMANDS, theirs) == release.installed_commands():
         return project
     own = release.under("pipeline/", release.project_files(project))
     if own != release.under("pipeline/", theirs) and f"tessera/commands/{words[0]}.py" in theirs:
-        _hand_over(project, archive, words)
+        print(HANDING_OVER, file=sys.stderr)
+        arguments = ["-c", RUN_FROM_PATHS, str(project), str(archive), *words]
+        os.execv(sys.executable, [sys.executable, *arguments])
     return template_root()
-
-
-def _hand_over(project: Path, archive: Path, words: list[str]) -> NoReturn:
-    print(
-        "note: this project has edited code of another release, so that release's commands run. "
-        "`tessera upgrade` brings in this one.",
-        file=sys.stderr,
-    )
-    arguments = ["-c", RUN_FROM_PATHS, str(project), str(archive), *words]
-    os.execv(sys.executable, [sys.executable, *arguments])

@@ -4,6 +4,7 @@ A project keeps them untouched in ARCHIVE, with that release's commands. They ar
 upgrade's merge, and until then those commands can still drive the project's edited code.
 """
 
+import sys
 import zipfile
 from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
@@ -71,14 +72,14 @@ def archive_of(project: Path) -> Path | None:
 
 
 def read_archive(path: Path) -> Files:
-    """Raises ValueError with a message for the user."""
+    """Exits with a message, since it runs before `pipeline` and its error class are chosen."""
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.comment != ARCHIVE_MARK:
-                raise ValueError(f"{path} is of a later release of Tessera. Install that one.")
+                sys.exit(f"error: {path} is of a later release of Tessera. Install that one.")
             return {name: archive.read(name) for name in archive.namelist()}
     except zipfile.BadZipFile:
-        raise ValueError(f"{path} is damaged. Restore it with `git checkout {ARCHIVE}`.") from None
+        sys.exit(f"error: {path} is damaged. Restore it with `git checkout {ARCHIVE}`.")
 
 
 def write_archive(path: Path, files: Mapping[str, bytes]) -> None:

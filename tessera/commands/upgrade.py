@@ -44,7 +44,9 @@ def _merge(root: Path) -> bool:
     base = {name: text for name, text in base.items() if not name.startswith(release.COMMANDS)}
     yours = release.project_files(root, tests)
     tree = merge_tree(root, base, yours, theirs)
-    pending = {"workspaces": live_workspaces(root), "edited": _edited_since_last_run(root)}
+    changes = changes_since_last_run(root)
+    edited = [stage for stage, paths in changes.items() if any(p.startswith(CODE) for p in paths)]
+    pending = {"workspaces": live_workspaces(root), "edited": edited}
 
     remember_profile(root, applied_profile(root, params))
     release.write_files(root, {n: text for n, text in tree.files.items() if yours.get(n) != text})
@@ -96,10 +98,7 @@ def _base(root: Path) -> release.Files:
             f"{release.ARCHIVE} is missing, so your edits cannot be told from the release's code. "
             "Restore it from git."
         )
-    try:
-        return release.read_archive(archive)
-    except ValueError as error:
-        raise TesseraError(str(error)) from None
+    return release.read_archive(archive)
 
 
 def _check_committed(root: Path) -> None:
@@ -117,13 +116,6 @@ def _check_committed(root: Path) -> None:
             f"there are uncommitted changes in {named}. Nothing was written. "
             "Commit or stash them, and run `tessera upgrade` again."
         )
-
-
-def _edited_since_last_run(root: Path) -> list[str]:
-    if not (root / "dvc.lock").is_file():
-        return []
-    changes = changes_since_last_run()
-    return [stage for stage, paths in changes.items() if any(p.startswith(CODE) for p in paths)]
 
 
 def _remove(path: Path) -> None:

@@ -11,9 +11,13 @@ from pipeline.runner.workspace import Workspace, workspaces
 from pipeline.tracking.graph import CODE_STAGE, read_stages
 from tessera.programs import run_dvc
 
+CODE_PATHS = (*CODE, f"outputs/{CODE_STAGE}/")
 
-def changes_since_last_run() -> dict[str, list[str]]:
+
+def changes_since_last_run(root: Path) -> dict[str, list[str]]:
     """For each stage that DVC would run: the paths that have changed, or DVC's other reason."""
+    if not (root / "dvc.lock").is_file():
+        return {}
     status = json.loads(run_dvc(["status", "--json"], capture=True))
     return {
         stage: [
@@ -23,10 +27,6 @@ def changes_since_last_run() -> dict[str, list[str]]:
         ]
         for stage, reasons in status.items()
     }
-
-
-def is_code(path: str) -> bool:
-    return path.startswith((*CODE, f"outputs/{CODE_STAGE}/"))
 
 
 def live_workspaces(root: Path) -> list[str]:
@@ -65,15 +65,13 @@ def adopt(root: Path, folders: Sequence[str]) -> list[str]:
                 workspace.adopt(stage_code(root, parent.name))
     if not (root / "dvc.lock").is_file():
         return []
-    changes, stages = changes_since_last_run(), read_stages(root / "dvc.yaml")
+    changes, stages = changes_since_last_run(root), read_stages(root / "dvc.yaml")
     finished = []
     for name, locked in read_stages(root / "dvc.lock").items():
         if name in stages and name != CODE_STAGE:
-            new_inputs = set(stages[name].get("deps", [])) - {
-                d["path"] for d in locked.get("deps", [])
-            }
-            new_inputs = {path for path in new_inputs if (root / path).exists()}
-            if all(is_code(path) or path in new_inputs for path in changes.get(name, [])):
+            had = {dependency["path"] for dependency in locked.get("deps", [])}
+            new_inputs = {p for p in set(stages[name].get("deps", [])) - had if (root / p).exists()}
+            if all(p.startswith(CODE_PATHS) or p in new_inputs for p in changes.get(name, [])):
                 finished.append(name)
     run_dvc(["commit", "--force", CODE_STAGE, *finished], capture=True)
     return finished

@@ -1,8 +1,9 @@
-"""Mend a user's imports, so that they follow what a release has moved."""
+"""The names in a user's code: imports follow what a release has moved, and lost ones are found."""
 
 import ast
-from collections.abc import Iterator
+import builtins
 from functools import cache
+from symtable import SymbolTable, symtable
 
 from tessera.release import Files
 from tessera.upgrading.moves import destination
@@ -22,13 +23,13 @@ class Imports:
         lines, lost = source.splitlines(keepends=True), []
         imports = [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
         for node in sorted(imports, key=lambda node: (node.lineno, node.col_offset), reverse=True):
-            given = [_alone(node, alias) for alias in node.names]
-            mended = [self._follow(single) for single in given]
-            lost += [ast.unparse(g) for g, m in zip(given, mended, strict=True) if m is None]
-            if any(m not in (None, g) for g, m in zip(given, mended, strict=True)):
+            singles = [type(node)(**vars(node) | {"names": [alias]}) for alias in node.names]
+            pairs = [(single, self._follow(single)) for single in singles]
+            lost += [ast.unparse(old) for old, new in pairs if new is None]
+            if any(new not in (None, old) for old, new in pairs):
                 first, last = node.lineno - 1, (node.end_lineno or node.lineno) - 1
                 lead, rest = lines[first][: node.col_offset], lines[last][node.end_col_offset :]
-                texts = [ast.unparse(m or g).encode() for g, m in zip(given, mended, strict=True)]
+                texts = [ast.unparse(new or old).encode() for old, new in pairs]
                 joint = b"; " if lead.strip() else b"\n" + lead
                 lines[first : last + 1] = [lead + joint.join(texts) + rest]
         return b"".join(lines), lost
@@ -53,30 +54,29 @@ class Imports:
         return ast.ImportFrom(homes[0], [alias], 0) if len(homes) == 1 else None
 
 
-def _alone(node: ast.Import | ast.ImportFrom, alias: ast.alias) -> ast.Import | ast.ImportFrom:
-    if isinstance(node, ast.Import):
-        return ast.Import([alias])
-    return ast.ImportFrom(node.module, [alias], node.level)
-
-
 def _module(path: str) -> str:
     return path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
 
 
 @cache
-def _names(source: bytes, imported_too: bool = False) -> frozenset[str]:
-    """What a module defines at its top level."""
-
-    def defined(node: ast.stmt) -> Iterator[str]:
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
-            yield node.name
-        elif isinstance(node, ast.Import | ast.ImportFrom):
-            yield from (alias.asname or alias.name for alias in node.names if imported_too)
-        else:
-            names = (child for child in ast.walk(node) if isinstance(child, ast.Name))
-            yield from (name.id for name in names if isinstance(name.ctx, ast.Store))
-
+def _scope(source: bytes) -> SymbolTable:
     try:
-        return frozenset(name for node in ast.parse(source).body for name in defined(node))
+        return symtable(source.decode(), "merged", "exec")
     except (SyntaxError, ValueError):
-        return frozenset()
+        return _scope(b"")
+
+
+def _names(source: bytes, imported_too: bool = False) -> set[str]:
+    """What a module defines at its top level."""
+    symbols = _scope(source).get_symbols()
+    return {s.get_name() for s in symbols if s.is_assigned() or (imported_too and s.is_imported())}
+
+
+def undefined_names(source: bytes) -> set[str]:
+    """A clean merge can still leave a user's line with a variable that the release has renamed."""
+    scopes = [_scope(source)]
+    for scope in scopes:
+        scopes += scope.get_children()
+    symbols = [symbol for scope in scopes for symbol in scope.get_symbols()]
+    used = {s.get_name() for s in symbols if s.is_global() and s.is_referenced()}
+    return {n for n in used - _names(source, True) - set(dir(builtins)) if not n.startswith("__")}

@@ -1,9 +1,7 @@
 """A three-way merge of one file: git's, and where that finds a conflict, a closer look."""
 
 import ast
-import builtins
 import re
-import symtable
 import tempfile
 from difflib import SequenceMatcher
 from pathlib import Path
@@ -71,17 +69,3 @@ def _parses(name: str, content: bytes) -> bool:
     except (SyntaxError, ValueError, YAMLError):
         return False
     return True
-
-
-def undefined_names(source: bytes) -> set[str]:
-    """A clean merge can still leave a user's line with a variable that the release has renamed."""
-    try:
-        scopes = [module := symtable.symtable(source.decode(), "merged", "exec")]
-    except (SyntaxError, ValueError):
-        return set()
-    for scope in scopes:
-        scopes += scope.get_children()
-    symbols = [symbol for scope in scopes for symbol in scope.get_symbols()]
-    used = {s.get_name() for s in symbols if s.is_global() and s.is_referenced()}
-    defined = {s.get_name() for s in module.get_symbols() if s.is_local()}
-    return {name for name in used - defined - set(dir(builtins)) if not name.startswith("__")}

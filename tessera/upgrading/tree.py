@@ -6,9 +6,9 @@ from pathlib import Path
 from pipeline.runner.declarations import with_fingerprints
 from tessera.edits import merged_profiles
 from tessera.release import Files
-from tessera.upgrading.imports import Imports
+from tessera.upgrading.imports import Imports, undefined_names
 from tessera.upgrading.moves import destination
-from tessera.upgrading.text import CONFLICT, merge, undefined_names
+from tessera.upgrading.text import CONFLICT, merge
 
 OPTIONAL = ("profiles/", "tests/", "pytest.ini")
 
