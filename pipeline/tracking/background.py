@@ -15,12 +15,12 @@ STILL_IN_JOURNAL = (
 class BackgroundPublisher:
     def __init__(self, root: Path) -> None:
         self._root = root.resolve()
-        self._process: subprocess.Popen[bytes] | None = None
+        self.process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> None:
         """Keep sending until `finish`, or until this process dies and its pipe closes."""
-        if self._process is None or self._process.poll() is not None:
-            self._process = subprocess.Popen(
+        if self.process is None or self.process.poll() is not None:
+            self.process = subprocess.Popen(
                 [sys.executable, "-m", "pipeline.tracking.publish", str(self._root)],
                 stdin=subprocess.PIPE,
                 cwd=Path(__file__).parents[2],
@@ -29,15 +29,11 @@ class BackgroundPublisher:
     def finish(self) -> None:
         """Send what is left, and return only when the child has gone."""
         self.start()
-        assert self._process is not None
+        assert self.process is not None
         try:
-            self._process.communicate(b"\n", timeout=PATIENCE_SECONDS)
+            self.process.communicate(b"\n", timeout=PATIENCE_SECONDS)
         except subprocess.TimeoutExpired:
             warn(f"MLflow did not finish within {PATIENCE_SECONDS} seconds. {STILL_IN_JOURNAL}")
         finally:
-            self._process.kill()
-            self._process.wait()
-
-    @property
-    def started(self) -> bool:
-        return self._process is not None
+            self.process.kill()
+            self.process.wait()

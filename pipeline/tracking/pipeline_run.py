@@ -31,13 +31,11 @@ class PipelineRun:
         for record in self._journal.records(PIPELINE):
             if self._sees_dvc and record.header.owner == self._owner:
                 return self._reopen(record)
-            if record.header.key == key:
-                # A stage that a cluster's launcher started cannot see whose row this is.
-                taken = self._sees_dvc and record.status() == RUNNING
-                if not taken:
-                    if record.header.complete:
-                        break
-                    return self._reopen(record)
+            # A stage that a cluster's launcher started cannot see whose row this is.
+            if record.header.key == key and not (self._sees_dvc and record.status() == RUNNING):
+                if record.header.complete:
+                    break
+                return self._reopen(record)
         name, tags = run_name(self._root, code), source_tags(self._root)
         header = Header(name, self._graph.params, tags, owner=self._owner, key=key)
         record = self._journal.create(PIPELINE, header)
@@ -54,9 +52,7 @@ class PipelineRun:
     def last_stage_follows(self, stage: str) -> bool:
         """Whether DVC is sure to come to the last stage, which sends everything to MLflow."""
         whole = self._targets == [] or LAST_STAGE in (self._targets or [])
-        if not whole or LAST_STAGE not in self._graph.stages:
-            return False
-        return stage != LAST_STAGE
+        return whole and LAST_STAGE in self._graph.stages and stage != LAST_STAGE
 
     def another_stage_follows(self, stage: str) -> bool:
         """After `stage` has finished: whether DVC has more to run, which can do the sending."""

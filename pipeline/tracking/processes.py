@@ -5,7 +5,7 @@ import os
 import socket
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import psutil
 
@@ -57,19 +57,14 @@ def find_dvc() -> tuple[Owner, list[str]] | None:
     return None
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(message)
-
-
 def requested_stages(arguments: Sequence[str], stages: Collection[str]) -> list[str] | None:
     """The targets of a DVC command: [] for the whole pipeline, and None if we cannot be sure."""
-    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     parser.add_argument(*PLAIN_SWITCHES.split(), action="store_true")
     parser.add_argument(*PLAIN_OPTIONS.split(), dest="value")
     try:
         words = parser.parse_known_args(arguments)[1]
-    except ValueError:
+    except argparse.ArgumentError:
         return None
     for command in (["repro"], ["exp", "run"], ["experiments", "run"]):
         if words[: len(command)] == command:

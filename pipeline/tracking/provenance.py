@@ -6,10 +6,9 @@ import subprocess
 from collections.abc import Collection
 from pathlib import Path
 
-from ruamel.yaml import YAML, YAMLError
-
-from pipeline.config.load import flatten, read_yaml
+from pipeline.config.load import flatten, parse_yaml, read_yaml
 from pipeline.core.credentials import without_credentials
+from pipeline.core.errors import TesseraError
 
 CHANGES_IN_A_NAME = 3
 LONGEST_VALUE_IN_A_NAME = 40
@@ -41,10 +40,9 @@ def run_name(root: Path, code: Collection[str]) -> str:
     if not commit:
         return "uncommitted"
     try:
-        committed = YAML(typ="safe", pure=True).load(_git(root, "show", f"{commit}:./params.yaml"))
-    except YAMLError:
-        committed = None
-    before = flatten(committed if isinstance(committed, dict) else {})
+        before = flatten(parse_yaml(_git(root, "show", f"{commit}:./params.yaml").encode(), commit))
+    except TesseraError:
+        before = {}
     after = flatten(read_yaml(root / "params.yaml"))
     changes = [
         f"{key}={_short(value)}"

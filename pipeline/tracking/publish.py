@@ -40,8 +40,7 @@ class Receipt:
 class Publisher:
     def __init__(self, journal: Journal, store: Store) -> None:
         self._journal, self._store, self._client = journal, store, store.client
-        self._receipts: dict[str, Receipt] = {}
-        self._sent: dict[str, JournalRun] = {}
+        self._sent: dict[str, tuple[JournalRun, Receipt]] = {}
         self._failed_uploads = 0
 
     def send_all(self) -> None:
@@ -54,8 +53,8 @@ class Publisher:
             for record in reversed(list(self._journal.records())):
                 if destination() in ("", record.header.destination):
                     self._send(record)
-            for record in self._sent.values():
-                self._send_files(record, self._receipts[record.id])
+            for record, receipt in self._sent.values():
+                self._send_files(record, receipt)
 
     def _is_deleted(self, record: JournalRun) -> bool:
         """A run that was deleted with its experiment does not come back in another."""
@@ -65,21 +64,17 @@ class Publisher:
     def _receipt_file(self, record: JournalRun) -> Path:
         return record.folder / f"sent-{self._store.identity}.json"
 
-    def _save(self, record: JournalRun) -> None:
-        receipt = asdict(self._receipts[record.id])
-        content = {"files": receipt.pop("files"), "sent": receipt}
+    def _save(self, record: JournalRun, receipt: Receipt) -> None:
+        sent = asdict(receipt)
+        content = {"files": sent.pop("files"), "sent": sent}
         files.write_versioned(self._receipt_file(record), "receipt", 1, content)
 
     def _receipt(self, record: JournalRun) -> Receipt:
-        if record.id not in self._receipts:
-            try:
-                content = files.read_versioned(self._receipt_file(record), "receipt", 1)
-                self._receipts[record.id] = Receipt(
-                    **content["sent"], files=content.get("files", [])
-                )
-            except TesseraError:
-                self._receipts[record.id] = Receipt(self._find_or_create_run(record))
-        return self._receipts[record.id]
+        try:
+            content = files.read_versioned(self._receipt_file(record), "receipt", 1)
+            return Receipt(**content["sent"], files=content.get("files", []))
+        except TesseraError:
+            return Receipt(self._find_or_create_run(record))
 
     def _find_or_create_run(self, record: JournalRun) -> str:
         experiment = self._store.experiment_id
@@ -87,31 +82,30 @@ class Publisher:
             return str(run.info.run_id)
         name = safe_text(record.header.name, LONGEST_KEY)
         tags = {RECORD_TAG: record.id, "tessera.kind": record.folder.parent.name}
-        return str(
-            self._client.create_run(experiment, record.header.started, tags, name).info.run_id
-        )
+        run = self._client.create_run(experiment, record.header.started, tags, name)
+        return str(run.info.run_id)
 
     def _run_id(self, record_id: str | None) -> str | None:
         record = self._journal.find(record_id) if record_id else None
         if record is None or self._is_deleted(record):
             return None
         self._send(record)
-        return self._receipt(record).run_id
+        return self._sent[record.id][1].run_id
 
     def _send(self, record: JournalRun) -> None:
         from mlflow.exceptions import MlflowException
 
         if record.id in self._sent or self._is_deleted(record):
             return
-        self._sent[record.id] = record
         receipt, status = self._receipt(record), record.status()
+        self._sent[record.id] = record, receipt
         header = files.fingerprint([asdict(record.header), status])
         try:
             self._send_events(record, receipt)
             if header != receipt.header:
                 self._send_header(record, receipt, status)
                 receipt.header = header
-                self._save(record)
+                self._save(record, receipt)
         except MlflowException as error:
             deleted = "'active' state" in str(error) or "'active' lifecycle" in str(error)
             if not deleted and error.error_code != "RESOURCE_DOES_NOT_EXIST":
@@ -134,7 +128,7 @@ class Publisher:
                     _warn_once(f"{path} could not be uploaded yet: {reason_of(error)}")
                     receipt.files.append(name)
                     self._failed_uploads += 1
-            self._save(record)
+            self._save(record, receipt)
 
     def _send_events(self, record: JournalRun, receipt: Receipt) -> None:
         from mlflow.entities import Metric
@@ -147,7 +141,7 @@ class Publisher:
                 self._client.log_batch(receipt.run_id, metrics=points, synchronous=True)
             points.clear()
             receipt.offset = end
-            self._save(record)
+            self._save(record, receipt)
 
         for event, following in record.events(receipt.offset):
             for name, value in event.get("metrics", {}).items():

@@ -121,10 +121,7 @@ class JournalTracker(Tracker):
 
 def open_record(journal: Journal, header: Header) -> JournalRun:
     """The interrupted run of the same work if there is one, else a new run."""
-    same_work = (
-        record for record in journal.records(header.name) if record.header.key == header.key
-    )
-    latest = next(same_work, None)
+    latest = next((r for r in journal.records(header.name) if r.header.key == header.key), None)
     if latest is None or latest.status() not in (FAILED, KILLED):
         return journal.create(header.name, header)
     latest.reopen(identify())
@@ -160,10 +157,6 @@ def _watching(
         thread.join()
 
 
-def _status_after(error: BaseException) -> str:
-    return FAILED if isinstance(error, Exception) else KILLED
-
-
 @contextmanager
 def record_stage(name: str, root: Path, params: Mapping[str, Any]) -> Iterator[Tracker]:
     root = root.resolve()
@@ -189,12 +182,13 @@ def record_stage(name: str, root: Path, params: Mapping[str, Any]) -> Iterator[T
         record.close(FINISHED)
         row.stage_finished(name)
     except BaseException as error:
+        status = FAILED if isinstance(error, Exception) else KILLED
         with suppress(OSError):
             record.header.tags["last_error"] = f"{type(error).__name__}: {error}"
-            record.close(_status_after(error))
-            row.record.close(_status_after(error))
+            record.close(status)
+            row.record.close(status)
         if under_dvc():
             publisher.finish()
         raise
-    if publisher.started or (under_dvc() and not row.another_stage_follows(name)):
+    if publisher.process or (under_dvc() and not row.another_stage_follows(name)):
         publisher.finish()

@@ -39,15 +39,12 @@ ARTIFACT_COLUMNS = {
 class Store:
     client: "MlflowClient"
     uri: str
+    is_server: bool
     experiment_id: str
     # Differs between stores, also between a deleted one and its successor at the same address.
     identity: str
     deleted: frozenset[str]
     """The identities of the experiments that the user has deleted."""
-
-    @property
-    def is_server(self) -> bool:
-        return _is_server(self.uri)
 
     def require_experiment(self) -> None:
         if self.identity in self.deleted:
@@ -61,10 +58,6 @@ class Store:
 
 def _experiment_name() -> str:
     return os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
-
-
-def _is_server(uri: str) -> bool:
-    return uri.startswith(("http://", "https://", "databricks"))
 
 
 def _sqlite_uri(path: Path) -> str:
@@ -110,16 +103,16 @@ def connect(root: Path) -> Store:
     database = folder / "mlflow.db"
     given = os.environ.get("MLFLOW_TRACKING_URI")
     uri = given or _sqlite_uri(database)
-    name = _experiment_name()
+    name, is_server = _experiment_name(), uri.startswith(("http://", "https://", "databricks"))
     try:
         with FileLock(folder / "schema.lock"):
-            if not given and not database.exists():
-                create_schema(database)
             if not given:
+                if not database.exists():
+                    create_schema(database)
                 _follow_a_move(database, (folder / "artifacts").as_uri())
             client = mlflow.MlflowClient(uri)
             if client.get_experiment_by_name(name) is None:
-                artifacts = None if _is_server(uri) else (folder / "artifacts").as_uri()
+                artifacts = None if is_server else (folder / "artifacts").as_uri()
                 client.create_experiment(name, artifacts)
             experiment = client.get_experiment_by_name(name)
             assert experiment is not None
@@ -134,7 +127,7 @@ def connect(root: Path) -> Store:
         files.fingerprint([given, each.experiment_id, each.creation_time])
         for each in (experiment, *deleted)
     )
-    return Store(client, uri, experiment.experiment_id, own, frozenset(gone))
+    return Store(client, uri, is_server, experiment.experiment_id, own, frozenset(gone))
 
 
 def create_schema(database: Path) -> None:

@@ -158,6 +158,8 @@ def test_a_rows_name_says_what_differs_from_the_last_commit(toy):
         ("repro -f dvc.yaml:b", ["b"]),
         ("exp run --temp -S a.b=1 -n a", []),
         ("repro --downstream a", None),
+        ("exp run -S", None),
+        ("repro -fx", None),
         ("exp exec-run --infofile x", None),
     ],
 )
