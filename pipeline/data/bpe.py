@@ -15,7 +15,6 @@ import numpy as np
 
 from pipeline.core import files
 from pipeline.core.errors import TesseraError
-from pipeline.data.padding import PAD, padded
 
 FILE = "bpe.json"
 VERSION = 1
@@ -77,12 +76,8 @@ class Bpe:
         return list(islice(self._stream(caption, dropout, chance), limit))
 
     def decode(self, ids: Iterable[int]) -> str:
-        text = b"".join(self._tokens[index] for index in ids if index != PAD)
+        text = b"".join(self._tokens[index] for index in ids)
         return text.decode(errors="replace").removeprefix(" ")
-
-    def batch(self, captions: Sequence[str], length: int) -> tuple[np.ndarray, int]:
-        """Padded ids of shape (captions, length), and how many captions were cut."""
-        return padded([self.encode(caption, length + 1) for caption in captions], length)
 
     def _stream(self, caption: str, dropout: float, chance: random.Random | None) -> Iterator[int]:
         for word in split_words(caption):

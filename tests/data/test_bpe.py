@@ -12,6 +12,7 @@ from tokenizers import Tokenizer, models
 from pipeline.core.errors import TesseraError
 from pipeline.data.bpe import FILE, Bpe, split_words
 from pipeline.data.bpe_training import count_words, learn_bpe
+from pipeline.data.padding import padded
 
 
 def made_up_captions(count, seed=0):
@@ -57,7 +58,8 @@ def test_reaches_the_papers_vocabulary_size():
 
 def test_long_captions_are_cut_and_counted(bpe):
     exact = len(bpe.encode("red heart"))
-    ids, cut = bpe.batch(["", "red heart", "red heart " * 100_000, "a" * 100_000], exact)
+    captions = ["", "red heart", "red heart " * 100_000, "a" * 100_000]
+    ids, cut = padded([bpe.encode(caption, exact + 1) for caption in captions], exact)
     assert cut == 2
     assert ids[0].tolist() == [-1] * exact
     assert ids[1].tolist() == ids[2].tolist() == bpe.encode("red heart")
@@ -73,7 +75,7 @@ def test_dropout_follows_the_given_generator_alone(bpe):
     first = encoded(bpe, 3)
     assert first == encoded(pickle.loads(pickle.dumps(bpe)), 3) != encoded(bpe, 4)
     assert [bpe.decode(row) for row in first] == captions
-    assert sum(map(len, first)) > (bpe.batch(captions, 80)[0] >= 0).sum()
+    assert sum(map(len, first)) > sum(len(bpe.encode(caption, 80)) for caption in captions)
 
 
 def test_dropout_skips_each_merge_at_its_rate():

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import open_clip
 import torch
 from torch import nn
 from torch.nn import functional
 
 from pipeline.data.bpe import Bpe
-from pipeline.data.padding import PAD
+from pipeline.data.padding import padded
 
 
 @dataclass(frozen=True)
@@ -34,10 +33,9 @@ class ClipShape:
 
 def clip_tokens(bpe: Bpe, captions: Sequence[str], length: int) -> tuple[torch.Tensor, int]:
     """BPE ids closed by an end mark, which is the highest id because open_clip pools there."""
-    ids, cut = bpe.batch(captions, length - 1)
-    ids = np.pad(ids, ((0, 0), (0, 1)), constant_values=PAD)
-    ids[np.arange(len(ids)), (ids != PAD).sum(axis=1)] = bpe.vocabulary_size
-    return torch.from_numpy(ids.clip(min=0)), cut
+    rows = [bpe.encode(caption, length) for caption in captions]
+    ids, _ = padded([[*row[: length - 1], bpe.vocabulary_size] for row in rows], length)
+    return torch.from_numpy(ids.clip(min=0)), sum(len(row) == length for row in rows)
 
 
 class Reranker(nn.Module):
