@@ -22,14 +22,6 @@ class ClipShape:
     std: Sequence[float] = open_clip.OPENAI_DATASET_STD
     interpolation: str = "bicubic"
 
-    @property
-    def image_size(self) -> int:
-        return int(self.config["vision_cfg"]["image_size"])
-
-    @property
-    def text_length(self) -> int:
-        return int(self.config["text_cfg"]["context_length"])
-
 
 def clip_tokens(bpe: Bpe, captions: Sequence[str], length: int) -> tuple[torch.Tensor, int]:
     """BPE ids closed by an end mark, which is the highest id because open_clip pools there."""
@@ -56,7 +48,7 @@ class Reranker(nn.Module):
 
     def tokenize(self, captions: Sequence[str]) -> tuple[torch.Tensor, int]:
         """Token ids, and how many captions were too long and were cut."""
-        length = self.shape.text_length
+        length = self.shape.config["text_cfg"]["context_length"]
         if self.bpe is not None:
             return clip_tokens(self.bpe, captions, length)
         # With one more place, a caption that overflows shows itself by having no end mark before.
@@ -68,7 +60,7 @@ class Reranker(nn.Module):
 
     def image_features(self, images: torch.Tensor) -> torch.Tensor:
         pixels = images.to(self.device).float() / 255
-        size = (self.shape.image_size,) * 2
+        size = (self.shape.config["vision_cfg"]["image_size"],) * 2
         if pixels.shape[-2:] != size:
             mode = self.shape.interpolation
             pixels = functional.interpolate(pixels, size, mode=mode, antialias=True).clamp(0, 1)
