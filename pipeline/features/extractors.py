@@ -1,8 +1,7 @@
 """Feature extractors: pytorch-fid's Inception, DINOv2, or a timm model. All compute in float32."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -37,7 +36,7 @@ class Extractor:
     name: str
     digest: str
     network: Network
-    classifier: Network | None
+    classifier: Network | None = None
 
     def __call__(self, pixels: torch.Tensor) -> torch.Tensor:
         # A GPU's convolutions would otherwise round to TensorFloat-32.
@@ -62,25 +61,20 @@ def load_extractor(
     """Whatever departs from the model as published shows in the name. `key` gave `weights`."""
     path = find_weights(model, weights, key)
     digest = file_digest(path)[:8]
-    if model == INCEPTION:
-        name = INCEPTION if digest == INCEPTION_DIGEST else f"{INCEPTION}_{digest}"
-        with _loading(model, path, key):
-            return Extractor(name, digest, *_inception(path, device))
     if model == DINOV2 and size:
         size = dinov2.whole_patches(size)
-    name = re.sub(r"\W", "_", model.partition("/")[2])
-    name += (f"_{size}px" if size else "") + (f"_{digest}" if weights else "")
-    with _loading(model, path, key):
-        if model == DINOV2:
-            return Extractor(name, digest, _dinov2(path, size or dinov2.USUAL_SIDE, device), None)
-        return Extractor(name, digest, *_timm(model, path, size, device))
-
-
-@contextmanager
-def _loading(model: str, path: Path, key: str) -> Iterator[None]:
+    if model == INCEPTION:
+        name = INCEPTION if digest == INCEPTION_DIGEST else f"{INCEPTION}_{digest}"
+    else:
+        name = re.sub(r"\W", "_", model.partition("/")[2])
+        name += (f"_{size}px" if size else "") + (f"_{digest}" if weights else "")
     try:
         with torch.random.fork_rng(devices=[]):
-            yield
+            if model == INCEPTION:
+                return Extractor(name, digest, *_inception(path, device))
+            if model == DINOV2:
+                return Extractor(name, digest, _dinov2(path, size or dinov2.USUAL_SIDE, device))
+            return Extractor(name, digest, *_timm(model, path, size, device))
     except Exception as error:  # the unpickler's, safetensors' and torch's have no common base
         raise TesseraError(
             f"{path} could not be loaded as {model} ({first_line(error)}). "
