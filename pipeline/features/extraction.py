@@ -4,7 +4,7 @@ Each chunk of images becomes one shard of vectors on disk. Chunks are cut before
 the result is the same for any number of ranks, and a finished shard is not made again.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,15 +36,12 @@ class Vectors:
     def __len__(self) -> int:
         return int(self.starts[-1])
 
-    def _shard(self, name: str, shard: int) -> np.ndarray:
-        return read_array(self.folder / name / f"{shard:05d}.npy")
-
     def take(self, name: str, rows: np.ndarray) -> np.ndarray:
         shards = np.searchsorted(self.starts, rows, side="right") - 1
         order = np.argsort(shards, kind="stable")
         numbers, firsts = np.unique(shards[order], return_index=True)
         parts = [
-            self._shard(name, shard)[own - self.starts[shard]]
+            read_array(self.folder / name / f"{shard:05d}.npy")[own - self.starts[shard]]
             for shard, own in zip(numbers, np.split(rows[order], firsts[1:]), strict=True)
         ]
         joined = np.concatenate(parts)
@@ -101,9 +98,9 @@ def extract(
     label: str,
 ) -> Vectors:
     """Called on every rank."""
-    total, count = len(chunks) if isinstance(chunks, Sized) else None, 0
-    for count, chunk in enumerate(progress(chunks, label, total), 1):
-        number = count - 1
+    count = 0
+    for number, chunk in enumerate(progress(chunks, label)):
+        count += 1
         if number % world.size == world.rank and not _record_path(folder, number).exists():
             _extract_chunk(chunk, number, functions, folder, world.device)
     world.barrier()

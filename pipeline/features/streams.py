@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 
 import torch
@@ -73,19 +74,15 @@ def source_chunks(
 ) -> Iterator[Chunk]:
     """Centre squares of `size`, or without one whole images, batched where their sizes allow."""
 
-    def chunk(part: list[Item]) -> Chunk:
-        def batches(unreadable: list[str]) -> Iterator[ImageBatch]:
-            pictures = (
-                (centre_crop(picture.image, size) if size else picture.image, picture)
-                for picture in decoded(part, unreadable, short_side)
-            )
-            labelled = ((image, next(iter(p.captions), ""), p.name) for image, p in pictures)
-            for (width, height), alike in groupby(labelled, lambda entry: entry[0].size):
-                room = max(1, min(batch_size, BATCH_PIXELS // (width * height)))
-                for group in batched(alike, room):
-                    images, captions, names = zip(*group, strict=True)
-                    yield ImageBatch(to_tensor(images), captions, names)
+    def batches(part: list[Item], unreadable: list[str]) -> Iterator[ImageBatch]:
+        labelled = (
+            (centre_crop(p.image, size) if size else p.image, next(iter(p.captions), ""), p.name)
+            for p in decoded(part, unreadable, short_side)
+        )
+        for (width, height), alike in groupby(labelled, lambda entry: entry[0].size):
+            room = max(1, min(batch_size, BATCH_PIXELS // (width * height)))
+            for group in batched(alike, room):
+                images, captions, names = zip(*group, strict=True)
+                yield ImageBatch(to_tensor(images), captions, names)
 
-        return batches
-
-    return map(chunk, batched(items, CHUNK_IMAGES))
+    return (partial(batches, part) for part in batched(items, CHUNK_IMAGES))
