@@ -23,8 +23,8 @@ from pipeline.report.pairs import pairs_page
 from pipeline.runner.manifest import output_fingerprint
 from pipeline.runner.stage import Stage, run
 from pipeline.training.loop import train
-from pipeline.training.matcher import MatcherTrainer, split_pools
-from pipeline.training.validation.matcher import validate_matcher
+from pipeline.training.matcher import MatcherTrainer, split_pool
+from pipeline.training.validation.matcher import VALIDATION_IMAGES, validate_matcher
 
 INDEX_CHUNK_IMAGES = 4096
 # The matcher and the training images' embeddings outlast a change of these keys, or of the sets.
@@ -35,7 +35,7 @@ ANY_SETS = {"outputs/prepare_evaluation": None}
 def main(stage: Stage) -> None:
     params, seed = stage.params.find_overlap, stage.params.seed
     pairs, size = Split(stage.input("filter_pairs"), "train"), stage.params.data.image_size
-    metrics = train_matcher(stage)
+    metrics = train_matcher(stage, pairs)
     search, kept = index_training_images(stage, pairs)
     planted = kept / f"planted-{params.planted_copies}"
     calibration = calibrate(search, lambda row: pairs[row].image(), params, size, seed, planted)
@@ -63,17 +63,18 @@ def main(stage: Stage) -> None:
     stage.write_metrics(metrics)
 
 
-def train_matcher(stage: Stage) -> dict[str, Any]:
+def train_matcher(stage: Stage, pairs: Split) -> dict[str, Any]:
     """Returns the training's metrics."""
     params, seed = stage.params.find_overlap, stage.params.seed
     if params.embedder != CONTRASTIVE:  # DVC expects the curves all the same
         stage.write_table("curve", [{"step": 0, "loss": None}])
         stage.write_table("validation", [{"step": 0, "val_loss": None}])
         return {}
-    pools = split_pools(stage.input("filter_pairs"), params, seed)
-    trainer = MatcherTrainer(params, pools, seed, stage.world)
+    pool = split_pool(pairs, params.training_images, seed)
+    held_out = split_pool(Split(stage.input("filter_pairs"), "val"), VALIDATION_IMAGES, seed)
+    trainer = MatcherTrainer(params, pool, seed, stage.world)
     training = stage.training_run(SEARCH_KEYS, **ANY_SETS)
-    history = train(trainer, params, training, partial(validate_matcher, trainer))
+    history = train(trainer, params, training, partial(validate_matcher, trainer, held_out))
     stage.write_history(history)
     if stage.world.is_main:
         save_matcher(stage.output / store.MODEL, trainer.matcher)

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cache, partial
-from pathlib import Path
+from functools import cache
 from typing import Any
 
 import torch
@@ -27,7 +26,6 @@ POOL_SIDE = 48
 TEMPERATURE = 0.1
 WARMUP_STEPS = 10
 FINAL_RATE_SHARE = 0.02
-VALIDATION_IMAGES = 256
 
 Pool = Callable[[], torch.Tensor]
 
@@ -42,16 +40,11 @@ def make_pool(images: Iterable[Image.Image]) -> torch.Tensor:
     return torch.stack(maps)
 
 
-def _split_pool(data: Path, split: str, count: int, seed: int) -> torch.Tensor:
-    pairs = Split(data, split)
-    rows = generator(seed, "matcher", split).choice(len(pairs), min(count, len(pairs)), False)
-    return make_pool(pairs[row].image() for row in progress(sorted(rows), "reading thumbnails"))
-
-
-def split_pools(data: Path, params: FindOverlapParams, seed: int) -> tuple[Pool, Pool]:
-    return (
-        partial(_split_pool, data, "train", params.training_images, seed),
-        partial(_split_pool, data, "val", VALIDATION_IMAGES, seed),
+def split_pool(pairs: Split, count: int, seed: int) -> Pool:
+    """Read when first needed, so a run that only resumes its result reads no image."""
+    rows = generator(seed, "matcher", pairs.name).choice(len(pairs), min(count, len(pairs)), False)
+    return cache(
+        lambda: make_pool(pairs[r].image() for r in progress(sorted(rows), "reading thumbnails"))
     )
 
 
@@ -78,11 +71,7 @@ def _copies(maps: torch.Tensor) -> torch.Tensor:
 
 
 class MatcherTrainer(DataParallelTrainer):
-    """Pools are read when first needed, so a run that only resumes its result reads neither."""
-
-    def __init__(
-        self, params: FindOverlapParams, pools: tuple[Pool, Pool], seed: int, world: World
-    ) -> None:
+    def __init__(self, params: FindOverlapParams, pool: Pool, seed: int, world: World) -> None:
         if params.batch_size < world.size:
             raise TesseraError(
                 f"find_overlap.batch_size is {params.batch_size}, which leaves some of the "
@@ -91,8 +80,8 @@ class MatcherTrainer(DataParallelTrainer):
         torch.manual_seed(derive_seed(seed, "matcher"))
         self.matcher = Matcher(params.width)
         super().__init__(self.matcher, world, torch.float32, weight_decay=0.01)
-        self.params, self.batches = params, int  # a batch is drawn from the step's seed
-        self.training_pool, self.validation_pool = (cache(pool) for pool in pools)
+        self.params, self.pool = params, pool
+        self.batches = int  # a batch is drawn from the step's seed
 
     def learning_rate(self, step: int) -> float:
         peak = self.params.learning_rate * warm_up(step, WARMUP_STEPS)
@@ -107,14 +96,12 @@ class MatcherTrainer(DataParallelTrainer):
         return contrastive_loss(first, second, log_scale, total, world)
 
     def loss(self, batch: Any, step: int) -> tuple[torch.Tensor, dict[str, Any]]:
-        return self.loss_on(self.training_pool()), {}
+        return self.loss_on(self.pool()), {}
 
 
-def train_briefly(
-    params: FindOverlapParams, pool: Pool, seed: int, world: World | None = None
-) -> Matcher:
+def train_briefly(params: FindOverlapParams, pool: Pool, seed: int, world: World) -> Matcher:
     """Outside a project: the same updates, with no checkpoints and no tracker."""
-    trainer = MatcherTrainer(params, (pool, pool), seed, world or World())
+    trainer = MatcherTrainer(params, pool, seed, world)
     for step in progress(range(params.steps), "training the matcher"):
         torch.manual_seed(derive_seed(seed, "matcher", step))
         trainer.update(step, step)

@@ -147,7 +147,7 @@ def test_training_teaches_the_matcher_to_find_copies_of_unseen_pictures():
 
     def recall(steps):
         params = FindOverlapParams(steps=steps, decay_steps=steps, batch_size=32, width=8)
-        matcher = train_briefly(params, lambda: pool, 0)
+        matcher = train_briefly(params, lambda: pool, 0, World())
         nearest = (matcher.embed(copies) @ matcher.embed(known).T).argmax(1)
         return (nearest == torch.arange(80)).float().mean()
 
