@@ -32,7 +32,7 @@ def aligned_correlation(query: torch.Tensor, candidates: torch.Tensor) -> torch.
     fits = windows[..., ::2, ::2].flatten(3) @ sparse.T
     down, right, which = torch.unravel_index(fits.flatten(1).argmax(1), fits.shape[1:])
 
-    # ClipModel the best fit on what the two images then share.
+    # Judge the best fit on what the two images then share.
     shift = 2 * (torch.stack([right, down], 1) - REACH) / SIDE
     marked = torch.cat([query, torch.ones_like(query)]).expand(len(candidates), -1, -1, -1)
     moved, inside = warp(marked, scales[which], -shift * scales[which], SIDE, "zeros").unbind(1)

@@ -121,7 +121,7 @@ class OverlapSearch:
             np.array(read_array(folder / f"{rank}.npy")[own.start : own.stop])
             for rank in range(searchers if own else 1)
         )
-        return merge((Neighbours(part["f0"], part["f1"]) for part in parts), count)
+        return merge([Neighbours(part["f0"], part["f1"]) for part in parts], count)
 
     def _closest(self, queries: Vectors, candidates: np.ndarray, usable: np.ndarray) -> Matches:
         """`candidates` are those of this rank's share of the queries."""

@@ -1,6 +1,6 @@
 """Nearest neighbours by cosine among vectors on disk, a block at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,11 +25,10 @@ class Neighbours:
     rows: np.ndarray
 
 
-def merge(parts: Iterable[Neighbours], count: int) -> Neighbours:
+def merge(parts: Sequence[Neighbours], count: int) -> Neighbours:
     """Each row once, and the lower one first in a tie, however the parts were divided."""
-    listed = list(parts)
-    cosines = np.concatenate([part.cosines for part in listed], axis=1)
-    rows = np.concatenate([part.rows for part in listed], axis=1)
+    cosines = np.concatenate([part.cosines for part in parts], axis=1)
+    rows = np.concatenate([part.rows for part in parts], axis=1)
     by_row = np.lexsort((-cosines, rows))
     cosines, rows = (np.take_along_axis(array, by_row, 1) for array in (cosines, rows))
     cosines[:, 1:][rows[:, 1:] == rows[:, :-1]] = -np.inf
@@ -77,10 +76,9 @@ def search_blocks(
     for start in progress(range(0, len(index), size)[world.rank :: world.size], "searching"):
         rows = np.arange(start, min(start + size, len(index)))
         block = index.take(EMBEDDING, rows).astype(np.float32)
-        found = (
-            _faiss(views, block, count)
-            if method == "faiss"
-            else _exact(views, block, count, world.device)
-        )
+        if method == "faiss":
+            found = _faiss(views, block, count)
+        else:
+            found = _exact(views, block, count, world.device)
         best = merge([best, Neighbours(found.cosines, found.rows + start)], count)
     return best
