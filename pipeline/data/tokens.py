@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.core import files
+from pipeline.core.arrays import write_array
 from pipeline.core.digests import note_digest
 from pipeline.core.errors import TesseraError
 
@@ -50,8 +51,7 @@ def write_shard(
         "codes": codes.astype(np.uint16),  # last: it marks the shard as finished
     }
     for part, array in parts.items():
-        with files.atomic(_part_path(folder, number, part)) as partial, partial.open("wb") as file:
-            np.save(file, array)
+        write_array(_part_path(folder, number, part), array)
         note_digest(_part_path(folder, number, part))
 
 
