@@ -2,19 +2,16 @@
 
 import os
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
+from pipeline.config.schema import Params
 from pipeline.core.devices import is_cuda, memory_bytes, resolve_device
 from pipeline.core.errors import TesseraError
 from pipeline.planning.stages import Assumptions, PipelinePlan
 
-if TYPE_CHECKING:
-    from pipeline.config.schema import Params
-
 GIB = 1 << 30
 
 
-def check_devices(params: "Params") -> None:
+def check_devices(params: Params) -> None:
     found = _memory_of_device(params)
     if found is None:
         return
@@ -30,7 +27,7 @@ def check_devices(params: "Params") -> None:
         raise TesseraError("\n  ".join([heading, *problems, "`tessera plan` shows every stage."]))
 
 
-def _memory_of_device(params: "Params") -> tuple[int, bool, str] | None:
+def _memory_of_device(params: Params) -> tuple[int, bool, str] | None:
     """Its bytes, whether all ranks share them, and its name; None if they cannot be known here."""
     placement = params.distributed
     stated = placement.device_memory_gib

@@ -5,18 +5,15 @@ floor, meant for sizing jobs and for seeing which stage matters.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from pipeline.config.base import Training
 from pipeline.config.combinations import PARALLEL_STAGES
+from pipeline.config.schema import Params
 from pipeline.core.world import World
 from pipeline.distributed.plan import PriorPlan
 from pipeline.distributed.tensor_parallel import WEIGHTS_SHARE_OF_MEMORY, sampling_memory
 from pipeline.overlap.matcher import DIMENSIONS, VIEWS
 from pipeline.planning import networks
-
-if TYPE_CHECKING:
-    from pipeline.config.base import Training
-    from pipeline.config.schema import Params
 
 DECODES_PER_SECOND = 250  # on one core, of images that are stored for 256 pixels
 CAPTIONS_PER_SECOND = 50_000  # read and counted by one process
@@ -52,7 +49,7 @@ class Cost:
 class PipelinePlan:
     """A method for each stage that takes more than moments, named as the stage is."""
 
-    def __init__(self, params: "Params", assumed: Assumptions) -> None:
+    def __init__(self, params: Params, assumed: Assumptions) -> None:
         self.params, self.assumed = params, assumed
         self.tokenizer = networks.image_tokenizer(params)
         self.reranker = networks.reranker(params.train_clip)
@@ -247,6 +244,6 @@ def _bytes(precision: str) -> int:
     return 4 if precision == "float32" else 2
 
 
-def _checkpoints(params: "Training", each: int) -> int:
+def _checkpoints(params: Training, each: int) -> int:
     """The newest few, the best, and one that is being written."""
     return (params.keep_checkpoints + 2) * each if params.steps else 0
