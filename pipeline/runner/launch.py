@@ -25,6 +25,7 @@ from pipeline.runner.srun import run_srun
 from pipeline.runner.watchdog import Watchdog, local_ranks
 
 INTERRUPTED = 130
+AS_RANK = ("-m", "pipeline.runner.rank")
 GO_ON = "`dvc repro` goes on from the last checkpoint or shard."
 
 
@@ -37,7 +38,7 @@ def launch(module: str, machines: int, params: DistributedParams, device_name: s
     if params.launcher is None:
         ranks = machines * params.processes_per_machine
         check_this_host(ranks, device_name)
-        torchrun(ranks, params.timeout_minutes, ["--standalone", *_as_rank(module)])
+        torchrun(ranks, params.timeout_minutes, ["--standalone", *AS_RANK, module])
         return
     command = launcher_command(module, machines, params)
     if shutil.which(command[0]) is None:
@@ -64,12 +65,9 @@ def launcher_command(module: str, machines: int, params: DistributedParams) -> l
         "--rdzv-backend=c10d",
         f"--rdzv-id={uuid.uuid4().hex}",
         f"--rdzv-endpoint={host}:{os.environ.get('MASTER_PORT', '29400')}",
-        *_as_rank(module),
+        *AS_RANK,
+        module,
     ]
-
-
-def _as_rank(module: str) -> list[str]:
-    return ["-m", "pipeline.runner.rank", module]
 
 
 def torchrun(ranks: int, timeout_minutes: float, arguments: Sequence[str]) -> None:
@@ -96,12 +94,11 @@ def torchrun(ranks: int, timeout_minutes: float, arguments: Sequence[str]) -> No
         except (RendezvousError, DistError):
             if stop.made:
                 raise KeyboardInterrupt from None
-            if watchdog.fault:
-                raise TesseraError(f"{watchdog.fault} {GO_ON}") from None
-            raise TesseraError(
+            fault = watchdog.fault or (
                 "this machine cannot reach the job's first one. Unless that failed above, "
-                f"check MASTER_ADDR and MASTER_PORT. {GO_ON}"
-            ) from None
+                "check MASTER_ADDR and MASTER_PORT."
+            )
+            raise TesseraError(f"{fault} {GO_ON}") from None
         except ChildFailedError as error:
             if watchdog.fault:
                 raise TesseraError(f"{watchdog.fault} {GO_ON}") from None
