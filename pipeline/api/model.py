@@ -133,12 +133,11 @@ class Model:
         self._check_captions(captions)
         check_guidance("guidance", settings.guidance, self.caption_dropout)
         primer = self._primer(prime, prime_rows)
-        dtype = self._dtype
         sampling = Sampling(settings.temperature, settings.top_k, settings.top_p, settings.guidance)
         sampler = CandidateSampler(
-            self._prior, self._reader, sampling, settings.seed, settings.batch_size, dtype
+            self._prior, self._reader, sampling, settings.seed, settings.batch_size, self._dtype
         )
-        scorer = CandidateScorer(self._dvae, self._reranker, settings.batch_size, dtype)
+        scorer = CandidateScorer(self._dvae, self._reranker, settings.batch_size, self._dtype)
         together = captions_per_batch(settings.candidates, settings.batch_size)
         prompts = prompts_for(captions)
 
