@@ -42,16 +42,12 @@ def with_gradients(function, mask, masked, dtype=torch.float64):
 
 def check_every_path(mask, masked, monkeypatch):
     monkeypatch.setattr(attention, "MIN_BLOCKED_POSITIONS", 1)
-    monkeypatch.setattr(
-        attention, "blocked_attention", blocked_attention.blocked_attention.__wrapped__
-    )
     expected = with_gradients(textbook, mask, masked)
     torch.testing.assert_close(with_gradients(plain, mask, masked), expected)
     torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
     monkeypatch.setattr(blocked_attention, "CHUNK_SCORES", 1)
     torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
-    monkeypatch.setattr(blocked_attention, "is_cpu", lambda device: False)
-    monkeypatch.setattr(blocked_attention, "GPU_BLOCK_QUERIES", 32)
+    monkeypatch.setattr(attention, "is_cuda", lambda device: True)
     torch.testing.assert_close(with_gradients(attend, mask, masked), expected)
 
 
