@@ -11,6 +11,7 @@ from typing import NoReturn
 from pipeline.core.errors import TesseraError
 
 DVC = (sys.executable, "-m", "dvc")
+STAND_IN_AUTHOR = {"user.name": "Tessera", "user.email": "tessera@example.invalid"}
 
 
 def git(folder: Path, *arguments: str) -> "subprocess.CompletedProcess[str]":
@@ -20,6 +21,12 @@ def git(folder: Path, *arguments: str) -> "subprocess.CompletedProcess[str]":
     return subprocess.run(
         command, cwd=folder, capture_output=True, encoding="utf-8", errors="replace"
     )
+
+
+def author_options(folder: Path) -> list[str]:
+    """With which git can commit as this folder's author, or without one."""
+    own = {key: git(folder, "config", key).stdout.strip() for key in STAND_IN_AUTHOR}
+    return [word for key in own for word in ("-c", f"{key}={own[key] or STAND_IN_AUTHOR[key]}")]
 
 
 def with_this_python(environment: Mapping[str, str]) -> dict[str, str]:

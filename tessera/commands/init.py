@@ -12,12 +12,11 @@ from pipeline.sources.files.paths import is_pattern
 from tessera import release
 from tessera.edits import remember_profile
 from tessera.library import template_root
-from tessera.programs import git
+from tessera.programs import author_options, git
 from tessera.template import params_text
 
 PHOTOS = "photos"
 WRITTEN = (*release.TREES, "params.yaml", *release.SINGLES, ".tessera")
-STAND_IN_AUTHOR = {"user.name": "Tessera", "user.email": "tessera@example.invalid"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,25 +79,18 @@ def _check_room(folder: Path) -> None:
         )
 
 
-def _git(folder: Path, *arguments: str, check: bool = True) -> str:
+def _git(folder: Path, *arguments: str) -> None:
     done = git(folder, *arguments)
-    if check and done.returncode:
+    if done.returncode:
         raise TesseraError(
             f"the project is written, but git failed in {folder}: {done.stderr.strip()}\n"
             "Mend that, then run `git init`, `git add .` and `git commit` there."
         )
-    return done.stdout.strip()
 
 
 def _commit(folder: Path, paths: list[str]) -> None:
     """`dvc exp run` and `dvc metrics diff` need a first commit."""
     _git(folder, "init", "--quiet")
-    author = [
-        word
-        for key, value in STAND_IN_AUTHOR.items()
-        if not _git(folder, "config", key, check=False)
-        for word in ("-c", f"{key}={value}")
-    ]
     _git(folder, "add", "--force", "--", *paths)
     message = "Start a Tessera project"
-    _git(folder, *author, "commit", "--quiet", "--message", message, "--", *paths)
+    _git(folder, *author_options(folder), "commit", "--quiet", "--message", message, "--", *paths)

@@ -15,7 +15,7 @@ from dvc.config import Config
 
 from pipeline.config.load import read_yaml
 from pipeline.core.errors import warn
-from tessera.programs import DVC, git, with_this_python
+from tessera.programs import DVC, author_options, git, with_this_python
 from tessera.sweep.plan import FOLDER, Run
 from tessera.yaml_edit import rewrite
 
@@ -24,7 +24,6 @@ COPIED = (
     *(".gitignore", ".dvcignore"),
 )
 NEVER_LINKED = (*COPIED, ".git", ".dvc", "checkpoints", "mlflow", FOLDER)
-STAND_IN_AUTHOR = {"user.name": "Tessera", "user.email": "tessera@example.invalid"}
 
 
 class ProjectCopy:
@@ -119,14 +118,7 @@ class ProjectCopy:
         """As a commit under the project's refs/exps/, where `dvc exp show` and `apply` find it."""
         if not self._commit:
             return
-        author = [
-            word
-            for key, stand_in in STAND_IN_AUTHOR.items()
-            for word in (
-                "-c",
-                f"{key}={git(self._project, 'config', key).stdout.strip() or stand_in}",
-            )
-        ]
+        author = author_options(self._project)
         ref = f"refs/exps/{self._commit[:2]}/{self._commit[2:]}/{run.name}"
         git(self.root, "add", "--all", "--", *(n for n in COPIED if (self.root / n).exists()))
         tree = git(self.root, "write-tree").stdout.strip()
