@@ -12,13 +12,7 @@ from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.gallery import pick_samples, real_images, write_gallery
 from pipeline.evaluation.model_features import FeaturePass, ModelFeatures
 from pipeline.evaluation.reference_features import configured_extractor, read_references
-from pipeline.evaluation.results import (
-    by_candidates,
-    by_radius,
-    metrics_of,
-    score_table,
-    write_results,
-)
+from pipeline.evaluation.results import by_candidates, by_radius, metrics_of, write_results
 from pipeline.evaluation.scores import ImageMetrics
 from pipeline.models.clip.store import load_reranker
 from pipeline.models.dvae.store import load_dvae
@@ -32,10 +26,8 @@ def main(stage: Stage) -> None:
     params, world, folder = stage.params.evaluate, stage.world, stage.input("prepare_evaluation")
     sets = {name: EvaluationSet(folder, name) for name in set_names(folder)}
     features, overlap = load_models(stage), read_overlap(stage.input("find_overlap"))
-    extractor, seed = features.extractor, stage.params.seed
-    metrics = ImageMetrics(
-        extractor.classifier, params.splits, seed, world.device, params.bootstrap
-    )
+    extractor, seed, device = features.extractor, stage.params.seed, world.device
+    metrics = ImageMetrics(extractor.classifier, params.splits, seed, device, params.bootstrap)
     results: dict[str, Any] = {
         "features": extractor.name,
         "clip": clip_name(params.clip),
@@ -61,7 +53,8 @@ def main(stage: Stage) -> None:
             "copies": len(copies),
         }
         if world.is_main and 0 in params.blur_radii:
-            comparison.write_statistics(stage.output / name)
+            metrics.write_statistics(stage.output / name / "reference.npz", real)
+            metrics.write_statistics(stage.output / name / f"{SAMPLES}.npz", models[0].vectors)
 
     data = stage.input("filter_pairs")
     picks = pick_samples(stage.input("sample"), stage.input("rerank"), sets)
@@ -71,10 +64,10 @@ def main(stage: Stage) -> None:
     if world.is_main:
         for message in results["warnings"]:
             warn(message)
-        write_results(stage.output, results)
+        table = write_results(stage.output, results)
         stage.write_metrics(metrics_of(results))
-        stage.write_table("blur", by_radius(score_table(results), HELD_OUT, SAMPLES))
-        stage.write_table("candidates", by_candidates(score_table(results), HELD_OUT))
+        stage.write_table("blur", by_radius(table, HELD_OUT, SAMPLES))
+        stage.write_table("candidates", by_candidates(table, HELD_OUT))
 
 
 def load_models(stage: Stage) -> FeaturePass:
@@ -95,10 +88,8 @@ def extract_features(
 ) -> list[ModelFeatures]:
     """Of the samples, the two yardsticks and the baselines."""
     name, sampled = references.name, stage.input("sample")
-    samples = Samples(sampled, name)
-    check_dvae(
-        f"the set {sampled / name}", samples.layout.dvae, stage.input("train_dvae") / "model"
-    )
+    samples, dvae = Samples(sampled, name), stage.input("train_dvae") / "model"
+    check_dvae(f"the set {sampled / name}", samples.layout.dvae, dvae)
     models = list(features.samples(samples, read_scores(stage.input("rerank"), name)))
     models.append(features.reconstructions(references))
     if name == HELD_OUT:

@@ -70,15 +70,9 @@ def _data(root: Path) -> str:
     train = pairs["splits"]["train"]
     sources = [(s["name"], f"{s['read']:,}", f"{s['kept']:,}") for s in pairs["sources"]]
     credits = "\n".join(f"- {_text(credit)}" for credit in pairs["credits"])
-    return "\n\n".join(
-        [
-            f"The training split has {train['images']:,} images and {train['pairs']:,} captions.",
-            _table(("source", "pairs read", "pairs kept"), sources),
-            f"Credits:\n\n{credits}"
-            if credits
-            else "The sources carry no record of their licence.",
-        ]
-    )
+    size = f"The training split has {train['images']:,} images and {train['pairs']:,} captions."
+    terms = f"Credits:\n\n{credits}" if credits else "The sources carry no record of their licence."
+    return "\n\n".join([size, _table(("source", "pairs read", "pairs kept"), sources), terms])
 
 
 def _pretrained(about: Mapping[str, Any] | None) -> str:
@@ -98,9 +92,7 @@ def _pretrained(about: Mapping[str, Any] | None) -> str:
 def project_metrics(root: Path) -> dict[str, float]:
     """The final figures of the stages that have run, as `stage.name`."""
     paths = {stage: root / "metrics" / f"{stage}.json" for stage in REPORTED_STAGES}
-    found = flatten(
-        {stage: files.read_json(path) for stage, path in paths.items() if path.exists()}
-    )
+    found = flatten({stage: files.read_json(p) for stage, p in paths.items() if p.exists()})
     return {name: value for name, value in found.items() if isinstance(value, int | float)}
 
 

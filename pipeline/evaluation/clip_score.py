@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -10,9 +9,7 @@ from pipeline.config.evaluate import ClipModel
 from pipeline.core.errors import TesseraError
 from pipeline.features.extraction import FeatureFunction
 from pipeline.features.streams import ImageBatch
-
-if TYPE_CHECKING:
-    from pipeline.models.clip.reranker import Reranker
+from pipeline.models.clip.reranker import Reranker
 
 CLIP = "clip"
 
@@ -21,7 +18,7 @@ def clip_name(clip: ClipModel | None) -> str:
     return re.sub(r"\W", "_", f"{clip.model}_{Path(clip.pretrained).stem}") if clip else "reranker"
 
 
-def load_clip(clip: ClipModel, key: str) -> "Reranker":
+def load_clip(clip: ClipModel, key: str) -> Reranker:
     from pipeline.models.clip.pretrained import load_pretrained
 
     try:
@@ -31,7 +28,7 @@ def load_clip(clip: ClipModel, key: str) -> "Reranker":
         raise TesseraError(key + message) from None
 
 
-def clip_cosines(model: "Reranker") -> FeatureFunction:
+def clip_cosines(model: Reranker) -> FeatureFunction:
     def read(batch: ImageBatch) -> torch.Tensor:
         cosines = torch.full((len(batch.images),), torch.nan)
         if rows := [row for row, caption in enumerate(batch.captions) if caption.strip()]:

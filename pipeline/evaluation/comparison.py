@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.config.evaluate import REAL, SAMPLES, EvaluateParams
+from pipeline.config.evaluate import REAL, EvaluateParams
 from pipeline.config.prepare_evaluation import HELD_OUT
 from pipeline.core.progress import progress
 from pipeline.core.seeds import generator
@@ -48,12 +48,6 @@ class Comparison:
             *scores.overlap_warnings(self.name, len(self.overlap), images),
             *zero_shot_warnings(self.name, len(self.overlap), images),
         ]
-
-    def write_statistics(self, folder: Path) -> None:
-        """Of the sharp images, in pytorch-fid's format."""
-        for name, vectors in ("reference", self.references), (SAMPLES, self.models[0].vectors):
-            gaussian = frechet.fit(vectors.all(blur_key(0)), self.metrics.device)
-            frechet.write_statistics(folder / f"{name}.npz", gaussian)
 
     def _rows_at(self, radius: float) -> Iterator[Figures]:
         plain, key = replace(self.metrics, resamples=0), blur_key(radius)

@@ -1,7 +1,7 @@
 """The same protocol for any images, outside the pipeline: the work of `tessera score`."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,19 +10,20 @@ import numpy as np
 import torch
 from PIL import Image
 
+from pipeline.config.evaluate import EvaluateParams
 from pipeline.config.find_overlap import FindOverlapParams
 from pipeline.core.errors import TesseraError
 from pipeline.core.seeds import generator
 from pipeline.core.world import World
 from pipeline.data.augment import centre_crop
 from pipeline.evaluation import scores
-from pipeline.evaluation.clip_score import CLIP
+from pipeline.evaluation.clip_score import CLIP, clip_cosines, clip_name, load_clip
 from pipeline.evaluation.scores import FEATURES, GIVEN, ImageMetrics, Reference, scores_of
 from pipeline.features import frechet
 from pipeline.features.extraction import FeatureFunction, Vectors, extract
-from pipeline.features.extractors import Extractor, blur_key
-from pipeline.features.streams import source_chunks
-from pipeline.overlap.calibration import Calibration, calibrate, planted_rows
+from pipeline.features.extractors import blur_key, load_extractor
+from pipeline.features.streams import ImageBatch, source_chunks
+from pipeline.overlap.calibration import calibrate, planted_rows
 from pipeline.overlap.listing import MatchedPair, MatchList, shown_ranks
 from pipeline.overlap.nearest import Embedder, Matches, OverlapSearch, index_features
 from pipeline.sources.base import Item
@@ -32,6 +33,7 @@ BATCH_SIZE = 64
 SEARCH_SIDE = 128  # images are searched, planted and shown at this size
 SHORT_SIDE = "short_side"
 ALIKE_SIZES = 1.25
+Functions = Mapping[str, FeatureFunction]
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,7 @@ class ImageSet:
     world: World = World()
 
     def vectors(
-        self,
-        functions: Mapping[str, FeatureFunction],
-        scratch: Path,
-        size: int | None,
-        quick: bool = False,
+        self, functions: Functions, scratch: Path, size: int | None, quick: bool = False
     ) -> Vectors:
         """`quick` decodes straight to `size`, which is exact enough for a search."""
         chunks = source_chunks(self.items, size, BATCH_SIZE, size if quick else None)
@@ -87,94 +85,100 @@ class Overlap:
     """A calibrated search among a source's images."""
 
     def __init__(
-        self,
-        train: ImageSet,
-        embedder: Embedder,
-        params: FindOverlapParams,
-        seed: int,
-        scratch: Path,
+        self, train: ImageSet, embedder: Embedder, keys: FindOverlapParams, seed: int, scratch: Path
     ) -> None:
         self.train, self._scratch = train, scratch
-        functions = index_features(embedder, params.aligned)
+        functions = index_features(embedder, keys.aligned)
         index = train.require(train.vectors(functions, scratch / "index", SEARCH_SIDE, True), 1)
-        self.searcher = OverlapSearch(embedder, index, params.aligned, params.search, train.world)
-        originals = train.images(index, planted_rows(len(index), params.planted_copies, seed))
-        self.calibration: Calibration = calibrate(
-            self.searcher, originals.__getitem__, params, SEARCH_SIDE, seed, scratch
+        self.searcher = OverlapSearch(embedder, index, keys.aligned, keys.search, train.world)
+        originals = train.images(index, planted_rows(len(index), keys.planted_copies, seed))
+        self.calibration = calibrate(
+            self.searcher, originals.__getitem__, keys, SEARCH_SIDE, seed, scratch
         )
+        self.sections: list[MatchList] = []  # for the page of pairs
 
-    def search(self, folder: ImageSet, label: str) -> tuple[Vectors, Matches]:
+    def search(self, folder: ImageSet, label: str, listed: bool) -> dict[int, str]:
+        """The names of the images that it flags, by row. `listed` adds one of `sections`."""
         functions = self.searcher.query_features()
         queries = folder.vectors(functions, self._scratch / label, SEARCH_SIDE, True)
-        return queries, self.searcher.nearest(queries)
+        matches = self.searcher.nearest(queries)
+        flagged = matches.flagged(self.calibration.threshold)
+        if listed:
+            pairs = list(self._pairs(folder, queries, matches, len(flagged)))
+            self.sections.append(MatchList(folder.name, len(queries), len(flagged), pairs))
+        return dict(zip(flagged, queries.names(flagged), strict=True))
 
-    def section(self, folder: ImageSet, queries: Vectors, matches: Matches) -> MatchList:
-        """For the page of pairs."""
-        flagged, index = len(matches.flagged(self.calibration.threshold)), self.searcher.index
-        ranks = shown_ranks(len(queries), flagged)
+    def _pairs(
+        self, folder: ImageSet, queries: Vectors, matches: Matches, flagged: int
+    ) -> Iterator[MatchedPair]:
+        index, ranks = self.searcher.index, shown_ranks(len(queries), flagged)
         rows = np.argsort(-matches.closeness, kind="stable")[ranks]
         nearest, square = matches.rows[rows], partial(centre_crop, size=SEARCH_SIDE)
         own, others = folder.images(queries, rows), self.train.images(index, nearest)
         names = zip(queries.names(rows), index.names(nearest), strict=True)
-        pairs = [
-            MatchedPair(
-                rank, matches.closeness[row], named, (square(own[row]), square(others[other]))
-            )
-            for rank, row, other, named in zip(ranks, rows, nearest, names, strict=True)
-        ]
-        return MatchList(folder.name, len(queries), flagged, pairs)
+        for rank, row, other, named in zip(ranks, rows, nearest, names, strict=True):
+            images = square(own[row]), square(others[other])
+            yield MatchedPair(rank, matches.closeness[row], named, images)
 
 
-@dataclass(frozen=True)
 class Scoring:
-    extractor: Extractor
-    metrics: ImageMetrics
-    radii: list[float]
+    """Reads both sides at once, so that a bad one is named early. `real` may be statistics."""
 
-    def figures(
-        self, generated: Vectors, reference: Vectors | Path, overlap: list[int] | None
-    ) -> dict[str, Any]:
-        """Each figure keyed by radius. `reference` may be a file of statistics."""
-        names = (name for score in scores_of(FEATURES) for name in score.titles if name != GIVEN)
-        by_radius: dict[str, Any] = dict.fromkeys(names)
-        for radius in self.radii:
+    def __init__(
+        self,
+        own: ImageSet,
+        real: ImageSet | Path,
+        params: EvaluateParams,
+        size: int | None,
+        seed: int,
+        scratch: Path,
+    ) -> None:
+        model, weights, device = params.features, params.weights, own.world.device
+        extractor = load_extractor(model, weights, params.feature_size, device, "--weights")
+        self.params, self.extractor, classifier = params, extractor.name, extractor.classifier
+        self.metrics = ImageMetrics(classifier, params.splits, seed, device, params.bootstrap)
+        functions = extractor.at_radii(params.blur_radii) | {SHORT_SIDE: _short_sides}
+        clip = params.clip and load_clip(params.clip, "--clip").to(device)
+        of_clip = {CLIP: clip_cosines(clip)} if clip else {}
+        self.generated = own.require(own.vectors(functions | of_clip, scratch / "generated", size))
+        self.reference: Vectors | Path = (
+            real
+            if isinstance(real, Path)
+            else real.require(real.vectors(functions, scratch / "reference", size))
+        )
+
+    def figures(self, overlap: list[int] | None) -> tuple[dict[str, Any], list[str]]:
+        """Those of the features are keyed by radius. Also returns the warnings."""
+        generated, reference, metrics = self.generated, self.reference, self.metrics
+        references = None if isinstance(reference, Path) else len(reference)
+        counts = {"generated": len(generated), "reference": references}
+        found: dict[str, Any] = {"features": self.extractor, "images": counts}
+        found |= {name: None for s in scores_of(FEATURES) for name in s.titles if name != GIVEN}
+        for radius in self.params.blur_radii:
             features = generated.all(blur_key(radius))
             if isinstance(reference, Path):
-                given = frechet.read_statistics(reference, self.metrics.device)
-                frechet.check_dimensions(reference, given, self.extractor.name, features.shape[1])
+                given = frechet.read_statistics(reference, metrics.device)
+                frechet.check_dimensions(reference, given, self.extractor, features.shape[1])
                 against = Reference({"fid": given})
             else:
-                against = self.metrics.reference(reference.all(blur_key(radius)), overlap)
-            for name, value in self.metrics.score(features, against).items():
-                by_radius[name] = (by_radius.get(name) or {}) | {f"{radius:g}": value}
-        references = None if isinstance(reference, Path) else len(reference)
+                against = metrics.reference(reference.all(blur_key(radius)), overlap)
+            for name, value in metrics.score(features, against).items():
+                found[name] = (found.get(name) or {}) | {f"{radius:g}": value}
+        if self.params.clip:
+            found[CLIP] = clip_name(self.params.clip)
+            found |= metrics.score(generated.all(CLIP), against, CLIP)
         warnings = scores.size_warnings("FID", len(generated), references, features.shape[1])
-        if overlap is not None and references is not None:
-            warnings += scores.overlap_warnings("overlap", len(overlap), references)
-        counts = {"generated": len(generated), "reference": references}
-        about = {"features": self.extractor.name, "images": counts}
-        return about | by_radius | {"warnings": warnings}
-
-    def clip_score(self, generated: Vectors) -> dict[str, Any]:
-        return self.metrics.score(generated.all(CLIP), Reference({}), CLIP)
-
-    def save_statistics(self, generated: Vectors, path: Path) -> None:
-        features = generated.all(blur_key(self.radii[0]))
-        frechet.write_statistics(path, frechet.fit(features, self.metrics.device))
+        if isinstance(reference, Vectors):
+            warnings += scores.overlap_warnings("overlap", len(overlap or []), len(reference))
+            warnings += _scale_warnings(generated, reference)
+        return found, warnings
 
 
-def describe(overlap: Overlap, searched: Mapping[str, tuple[Vectors, Matches]]) -> dict[str, Any]:
-    """The calibration, and for each search the names of the images that it flags."""
-    threshold = overlap.calibration.threshold
-    flagged = {key: own.names(found.flagged(threshold)) for key, (own, found) in searched.items()}
-    return flagged | asdict(overlap.calibration)
+def _short_sides(batch: ImageBatch) -> torch.Tensor:
+    return torch.full((len(batch.images),), min(batch.images.shape[2:]))
 
 
-def size_feature() -> dict[str, FeatureFunction]:
-    return {SHORT_SIDE: lambda batch: torch.full((len(batch.images),), min(batch.images.shape[2:]))}
-
-
-def scale_warnings(generated: Vectors, reference: Vectors) -> list[str]:
+def _scale_warnings(generated: Vectors, reference: Vectors) -> list[str]:
     """Resizing shifts FID, and a blur in pixels means less to a larger image."""
     own, real = (int(np.median(vectors.all(SHORT_SIDE))) for vectors in (generated, reference))
     if max(own, real) <= ALIKE_SIZES * min(own, real):

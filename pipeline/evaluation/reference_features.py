@@ -1,23 +1,20 @@
 """The reference images' features at each blur radius, made once for all the models scored."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
 
+from pipeline.config.evaluate import EvaluateParams
 from pipeline.core import files
 from pipeline.core.errors import TesseraError
 from pipeline.features.extraction import Vectors
 from pipeline.features.extractors import Extractor, load_extractor
 
-if TYPE_CHECKING:
-    from pipeline.config.evaluate import EvaluateParams
-
 DESCRIPTION = "features.json"
 KIND, VERSION = "reference-features", 1
 
 
-def configured_extractor(params: "EvaluateParams", device: torch.device) -> Extractor:
+def configured_extractor(params: EvaluateParams, device: torch.device) -> Extractor:
     model, weights, size = params.features, params.weights, params.feature_size
     return load_extractor(model, weights, size, device, "evaluate.weights")
 

@@ -15,9 +15,10 @@ RESULTS, TABLE = "results.json", "scores.csv"
 KIND, VERSION = "evaluation", 1
 
 
-def write_results(folder: Path, results: Mapping[str, Any]) -> None:
+def write_results(folder: Path, results: Mapping[str, Any]) -> pd.DataFrame:
     files.write_versioned(folder / RESULTS, KIND, VERSION, results)
-    write_frame(folder / TABLE, score_table(results))
+    write_frame(folder / TABLE, table := score_table(results))
+    return table
 
 
 def read_results(folder: Path) -> dict[str, Any]:

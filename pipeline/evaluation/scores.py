@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
+from pipeline.core.devices import float64_device
 from pipeline.core.seeds import generator
 from pipeline.evaluation.clip_score import CLIP
-from pipeline.evaluation.inception_score import inception_score
-from pipeline.evaluation.kernel_distance import kernel_distance
-from pipeline.features.extractors import Network
-from pipeline.features.frechet import Gaussian, fit, frechet_distance
+from pipeline.features.extraction import Vectors
+from pipeline.features.extractors import Network, blur_key
+from pipeline.features.frechet import Gaussian, fit, frechet_distance, write_statistics
 
 Figures = dict[str, Any]
 OfRows = Callable[[np.ndarray], float]  # a figure of some rows, which may repeat
 FEATURES, GIVEN = "features", "fid_given_statistics"
+KID_BLOCK = 1000
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,13 @@ class ImageMetrics:
             at_random = generator(self.seed, "removal").permutation(len(features))[: len(overlap)]
             for name, removed in ("without_overlap", overlap), ("random_removal", at_random):
                 left = np.setdiff1d(np.arange(len(features)), removed)
-                gaussians[f"fid_{name}"] = (
-                    whole
-                    if len(left) == len(features)
-                    else (fit(features, self.device, left) if len(left) >= 2 else None)
-                )
+                rest = fit(features, self.device, left) if 2 <= len(left) < len(features) else None
+                gaussians[f"fid_{name}"] = whole if len(left) == len(features) else rest
         return Reference(gaussians, features)
+
+    def write_statistics(self, path: Path, vectors: Vectors) -> None:
+        """Of the sharp images, in pytorch-fid's format."""
+        write_statistics(path, fit(vectors.all(blur_key(0)), self.device))
 
     def score(self, values: np.ndarray, reference: Reference, reads: str = FEATURES) -> Figures:
         """The figures of every score that reads such values."""
@@ -91,17 +94,27 @@ class Score:
 def _fid(features: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures:
     sample, whole = fit(features, metrics.device), reference.gaussians["fid"]
     assert whole is not None
-    figures: Figures = {
-        n: g and frechet_distance(sample, g) for n, g in reference.gaussians.items()
-    }
+    found: Figures = {n: g and frechet_distance(sample, g) for n, g in reference.gaussians.items()}
 
     def distance(rows: np.ndarray) -> float:
         return frechet_distance(fit(features, metrics.device, rows), whole)
 
-    return figures | metrics.interval("fid", figures["fid"], distance, len(features), 0)
+    return found | metrics.interval("fid", found["fid"], distance, len(features), 0)
+
+
+def inception_score(logits: torch.Tensor, splits: int) -> tuple[float, float]:
+    """The mean and standard deviation over consecutive splits, each of two images or more."""
+    scores = []
+    for part in logits.tensor_split(max(1, min(splits, len(logits) // 2))):
+        chances = part.to(float64_device(part.device)).double().softmax(1)
+        entropy_of_mean = torch.special.entr(chances.mean(0)).sum()
+        mean_entropy = torch.special.entr(chances).sum(1).mean()
+        scores.append(float((entropy_of_mean - mean_entropy).exp()))
+    return float(np.mean(scores)), float(np.std(scores))
 
 
 def _is(features: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures:
+    """The Inception Score of Salimans and others (2016), for any classifier's logits."""
     if metrics.classifier is None:
         return {"is": None, "is_std": None}
     with torch.no_grad():
@@ -116,12 +129,26 @@ def _is(features: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Fi
     return {"is": mean, "is_std": std, **interval}
 
 
+def _mean_kernel(first: torch.Tensor, second: torch.Tensor) -> float:
+    kernel = (first @ second.T / first.shape[1] + 1) ** 3
+    if first is second:
+        return float(kernel.sum() - kernel.trace()) / (len(first) * (len(first) - 1))
+    return float(kernel.mean())
+
+
 def _kid(features: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures:
+    """Bińkowski and others (2018): the mean over disjoint random blocks, and its standard error."""
     if reference.features is None:
         return {"kid": None, "kid_error": None}
-    rng = generator(metrics.seed, "kid")
-    kid, error = kernel_distance(features, reference.features, rng, metrics.device)
-    return {"kid": kid, "kid_error": error}
+    sides, rng = (features, reference.features), generator(metrics.seed, "kid")
+    blocks = min(-(-max(map(len, sides)) // KID_BLOCK), min(map(len, sides)) // 2)
+    device, estimates = float64_device(metrics.device), []
+    for rows in zip(*(np.array_split(rng.permutation(len(s)), blocks) for s in sides), strict=True):
+        parts = (side[own[:KID_BLOCK]] for side, own in zip(sides, rows, strict=True))
+        x, y = (torch.from_numpy(part).to(device, torch.float64) for part in parts)
+        estimates.append(_mean_kernel(x, x) + _mean_kernel(y, y) - 2 * _mean_kernel(x, y))
+    error = float(np.std(estimates, ddof=1) / blocks**0.5) if blocks > 1 else None
+    return {"kid": float(np.mean(estimates)), "kid_error": error}
 
 
 def _clip_score(cosines: np.ndarray, reference: Reference, metrics: ImageMetrics) -> Figures | None:

@@ -12,9 +12,8 @@ from pipeline.core import files
 from pipeline.data.shards import read_description
 from pipeline.evaluation.results import by_radius, models_of, read_results, score_table
 from pipeline.evaluation.scores import SCORES
-from pipeline.report.curves import curve_charts
+from pipeline.report.curves import curve_charts, score_charts
 from pipeline.report.html import image_uri, render
-from pipeline.report.score_charts import score_charts
 
 TEMPLATE = """
 {% macro charts(drawn) %}
@@ -22,11 +21,6 @@ TEMPLATE = """
 {% for chart in drawn %}<img class="chart" src="{{ chart.uri }}" alt="{{ chart.title }}">
 {% endfor %}
 </div>
-{% endmacro %}
-
-{% macro figure(row, name) %}
-<td>{{ row.get(name)|number }}{% if name ~ "_low" in row %}<br>
-<small>{{ row[name ~ "_low"]|number }} to {{ row[name ~ "_high"]|number }}</small>{% endif %}</td>
 {% endmacro %}
 
 <nav><a href="#samples">Samples</a> <a href="#scores">Scores</a> <a href="#overlap">Overlap</a>
@@ -85,7 +79,10 @@ The reranker gives the CLIP score and also chose the samples, which flatters the
 <tr><th></th>{% for title in columns.values() %}<th>{{ title }}</th>{% endfor %}</tr>
 {% for row in rows %}
 <tr><th>{{ row.model }}</th>
-{% for column in columns %}{{ figure(row, column) }}{% endfor %}
+{% for key in columns %}
+<td>{{ row.get(key)|number }}{% if key ~ "_low" in row %}<br>
+<small>{{ row[key ~ "_low"]|number }} to {{ row[key ~ "_high"]|number }}</small>{% endif %}</td>
+{% endfor %}
 </tr>
 {% endfor %}
 </table></div>
@@ -145,9 +142,10 @@ def _picture(path: Path, lossless: bool = False) -> str:
         return image_uri(image.convert("RGB"), lossless)
 
 
-def _first_row(table: pd.DataFrame) -> dict[str, Any]:
-    """Without the figures that it lacks."""
-    return table.head(1).dropna(axis="columns").to_dict("records")[0]
+def _first_rows(table: pd.DataFrame, name: str) -> list[dict[str, Any]]:
+    """Of each model, without the figures that it lacks."""
+    rows = (by_radius(table, name, model).head(1) for model in models_of(table, name))
+    return [row.dropna(axis="columns").to_dict("records")[0] for row in rows]
 
 
 def report_page(data: Path, dvae: Path, evaluation: Path, metrics: Path) -> bytes:
@@ -155,14 +153,6 @@ def report_page(data: Path, dvae: Path, evaluation: Path, metrics: Path) -> byte
     results, description = read_results(evaluation), read_description(data)
     table = score_table(results)
     titles = {n: title for score in SCORES for n, title in score.titles.items() if n in table}
-    scores = [
-        (
-            name,
-            [_first_row(by_radius(table, name, model)) for model in models_of(table, name)],
-            score_charts(results, name),
-        )
-        for name in results["sets"]
-    ]
     return render(
         TEMPLATE,
         "Tessera report",
@@ -171,7 +161,7 @@ def report_page(data: Path, dvae: Path, evaluation: Path, metrics: Path) -> byte
         standard=results["features"] == INCEPTION,
         galleries=sorted(results["gallery"].items(), key=lambda g: g[0] not in FIRST_GALLERIES),
         picture=lambda name: _picture(evaluation / name),
-        scores=scores,
+        scores=[(n, _first_rows(table, n), score_charts(results, n)) for n in results["sets"]],
         legend=SCORES,
         columns={"images": "images"} | titles,
         overlap=files.read_json(metrics / "find_overlap.json"),

@@ -3,6 +3,7 @@
 import argparse
 import json
 import tempfile
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -107,10 +108,8 @@ def _check(arguments: argparse.Namespace, params: EvaluateParams, statistics: bo
         raise TesseraError("a file of statistics describes sharp images. Leave --blur out.")
     if statistics and not Path(arguments.reference).is_file():
         raise TesseraError(f"--reference: there is no file {arguments.reference}. Check the path.")
-    for flag, path in (
-        ("--pairs", arguments.pairs),
-        ("--save-statistics", arguments.save_statistics),
-    ):
+    written = {"--pairs": arguments.pairs, "--save-statistics": arguments.save_statistics}
+    for flag, path in written.items():
         if path and path.is_dir():
             raise TesseraError(f"{flag}: {path} is a folder. Name a file.")
 
@@ -158,46 +157,30 @@ def _score(
     arguments: argparse.Namespace,
     scratch: Path,
 ) -> dict[str, Any]:
-    from pipeline.evaluation.clip_score import CLIP, clip_cosines, clip_name, load_clip
-    from pipeline.evaluation.folders import Scoring, describe, scale_warnings, size_feature
-    from pipeline.evaluation.scores import ImageMetrics
-    from pipeline.features.extractors import load_extractor
+    from pipeline.evaluation.folders import Scoring
     from pipeline.report.pairs import pairs_page
 
-    own, real = folders["GENERATED"], folders.get("--reference")
-    device, seed, size = own.world.device, arguments.seed, arguments.size
-    name, weights = params.features, params.weights
-    extractor = load_extractor(name, weights, params.feature_size, device, "--weights")
-    metrics = ImageMetrics(extractor.classifier, params.splits, seed, device, params.bootstrap)
-    scoring = Scoring(extractor, metrics, params.blur_radii)
-    functions = extractor.at_radii(params.blur_radii) | size_feature()
-    clip = params.clip and load_clip(params.clip, "--clip").to(device)
-    of_clip = {CLIP: clip_cosines(clip)} if clip else {}
-    generated = own.require(own.vectors(functions | of_clip, scratch / "generated", size))
-    reference = real and real.require(real.vectors(functions, scratch / "reference", size))
-
+    own, real, seed = folders["GENERATED"], folders.get("--reference"), arguments.seed
+    scoring = Scoring(own, real or Path(arguments.reference), params, arguments.size, seed, scratch)
     found: dict[str, Any] = {"overlap": None, "copies": None}
-    flagged, warnings = None, scale_warnings(generated, reference) if reference else []
+    flagged, of_search = None, []
     if "--train" in folders:
-        overlap = _overlap(folders["--train"], matching, seed, scratch)
-        queried = {key: f for key, f in (("overlap", real), ("copies", own)) if f is not None}
-        searched = {key: overlap.search(folder, key) for key, folder in queried.items()}
-        found |= describe(overlap, searched)
-        warnings += overlap.calibration.warnings(matching.miss_rate)
+        overlap, page = _overlap(folders["--train"], matching, seed, scratch), arguments.pairs
         if real is not None:
-            flagged = searched["overlap"][1].flagged(found["threshold"])
-        if arguments.pairs:
-            sections = [overlap.section(queried[key], *searched[key]) for key in searched]
-            with atomic(arguments.pairs) as partial:
-                partial.write_bytes(pairs_page(sections, found["threshold"], "--threshold"))
-    result = scoring.figures(generated, reference or Path(arguments.reference), flagged)
-    if params.clip:
-        result |= {"clip": clip_name(params.clip)} | scoring.clip_score(generated)
-        if result["clip_score"] is None:
-            warnings.append(f"no image of {own.name} has a caption, so there is no CLIP score.")
+            names = overlap.search(real, "overlap", bool(page))
+            flagged, found["overlap"] = list(names), list(names.values())
+        found["copies"] = list(overlap.search(own, "copies", bool(page)).values())
+        found |= asdict(overlap.calibration)
+        of_search = overlap.calibration.warnings(matching.miss_rate)
+        if page:
+            with atomic(page) as partial:
+                partial.write_bytes(pairs_page(overlap.sections, found["threshold"], "--threshold"))
+    result, warnings = scoring.figures(flagged)
+    warnings += of_search
+    if params.clip and result["clip_score"] is None:
+        warnings.append(f"no image of {own.name} has a caption, so there is no CLIP score.")
     if arguments.save_statistics:
-        scoring.save_statistics(generated, arguments.save_statistics)
-    warnings = result.pop("warnings") + warnings
+        scoring.metrics.write_statistics(arguments.save_statistics, scoring.generated)
     return result | found | {"warnings": warnings}
 
 
@@ -212,10 +195,8 @@ def _overlap(train: "ImageSet", params: FindOverlapParams, seed: int, scratch: P
         pool = make_pool(train.sample(params.training_images, seed))
         embedder = train_briefly(params, lambda: pool, seed, train.world)
     else:
-        key = "find_overlap.weights in a project"
-        embedder = PretrainedEmbedder(
-            load_extractor(params.embedder, None, None, train.world.device, key)
-        )
+        device, key = train.world.device, "find_overlap.weights in a project"
+        embedder = PretrainedEmbedder(load_extractor(params.embedder, None, None, device, key))
     return Overlap(train, embedder, params, seed, scratch)
 
 
@@ -245,9 +226,8 @@ def _table(result: dict[str, Any]) -> str:
             lines.append(f"{score.title} ({result['clip']}): {result[score.name]:.4g}")
     for key, kind in ("overlap", "reference"), ("copies", "generated"):
         if result[key] is not None:
-            lines.append(
-                f"{len(result[key]):,} of {counts[kind]:,} {kind} images match a training image"
-            )
+            share = f"{len(result[key]):,} of {counts[kind]:,}"
+            lines.append(f"{share} {kind} images match a training image")
     if "threshold" in result:
         found = f"{result['planted_found']:.1%} of planted copies"
         lines.append(f"at the threshold {result['threshold']:g}, which finds {found}")

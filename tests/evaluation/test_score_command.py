@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.overlap import EDITS
-from pipeline.evaluation import clip_score
+from pipeline.evaluation import folders
 from pipeline.evaluation.scores import SCORES, Score
 from pipeline.features.pretrained import find_weights
 from tessera.cli import main
@@ -92,7 +92,7 @@ def test_captions_give_a_clip_score(score, smoke, monkeypatch):
     from pipeline.models.clip.store import load_reranker
 
     judge = load_reranker(smoke("train_clip") / "outputs/train_clip/model", "cpu")
-    monkeypatch.setattr(clip_score, "load_clip", lambda *_: judge)
+    monkeypatch.setattr(folders, "load_clip", lambda *_: judge)
     write_folder(Path("real"), PHOTOS[:9], captioned=True)
     result = score("real", "--reference", "real", "--clip", "ViT-B-32", "openai")
     texts = judge.embed_texts([f"heap {number} of discs" for number in range(9)])

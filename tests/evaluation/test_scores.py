@@ -7,10 +7,9 @@ from scipy.ndimage import gaussian_filter
 from torchmetrics.image.inception import InceptionScore
 from torchmetrics.image.kid import poly_mmd
 
-from pipeline.evaluation import kernel_distance as kid
+from pipeline.evaluation import scores
 from pipeline.evaluation.clip_score import CLIP
-from pipeline.evaluation.inception_score import inception_score
-from pipeline.evaluation.scores import ImageMetrics, Reference
+from pipeline.evaluation.scores import ImageMetrics, Reference, inception_score
 from pipeline.features.blur import blur
 
 CPU = torch.device("cpu")
@@ -52,10 +51,11 @@ def test_a_folder_sorted_by_class_loses_no_inception_score():
 def test_kid_is_torchmetrics_mmd_and_its_blocks_estimate_the_same(monkeypatch):
     x, y = normal(0, 600), normal(1, 600, 0.5)
     expected = float(poly_mmd(torch.tensor(x).double(), torch.tensor(y).double()))
-    rng = np.random.default_rng(0)
-    assert kid.kernel_distance(x, y, rng, CPU) == (pytest.approx(expected, rel=1e-9), None)
-    monkeypatch.setattr(kid, "BLOCK", 50)
-    estimate, error = kid.kernel_distance(x, y, rng, CPU)
+    whole = PROTOCOL.score(x, PROTOCOL.reference(y))
+    assert (whole["kid"], whole["kid_error"]) == (pytest.approx(expected, rel=1e-9), None)
+    monkeypatch.setattr(scores, "KID_BLOCK", 50)
+    blocked = PROTOCOL.score(x, PROTOCOL.reference(y))
+    estimate, error = blocked["kid"], blocked["kid_error"]
     assert abs(estimate - expected) < 3 * error < expected / 2
 
 
