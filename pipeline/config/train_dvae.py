@@ -133,12 +133,6 @@ class TrainDvaeParams(Training):
         return pooling
 
     @property
-    def chosen_quantiser(self) -> str:
-        if self.cosine_codebook is None:
-            return self.quantiser or "gumbel"
-        return self.quantiser or ("vq" if self.cosine_codebook.straight_through else "cosine")
-
-    @property
     def downsampling(self) -> int:
         """Pixels along one side of a grid position. A VQGAN's is checked when it is read."""
         if self.pretrained:

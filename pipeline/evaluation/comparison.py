@@ -14,7 +14,7 @@ from pipeline.core.world import World
 from pipeline.evaluation import scores
 from pipeline.evaluation.clip_score import CLIP
 from pipeline.evaluation.model_features import ModelFeatures
-from pipeline.evaluation.scores import GIVEN, Figures, ImageMetrics, Reference
+from pipeline.evaluation.scores import GIVEN, Figures, ImageMetrics
 from pipeline.features import frechet
 from pipeline.features.extraction import Vectors
 from pipeline.features.extractors import blur_key
@@ -52,7 +52,11 @@ class Comparison:
     def _rows_at(self, radius: float) -> Iterator[Figures]:
         plain, key = replace(self.metrics, resamples=0), blur_key(radius)
         real, first = self.references.all(key), radius == self.params.blur_radii[0]
-        reference = self._reference(real, radius)
+        reference = plain.reference(real, self.overlap)
+        if radius == 0 and self.name in self.params.statistics:
+            path = Path(self.params.statistics[self.name]).expanduser()
+            reference.gaussians[GIVEN] = given = frechet.read_statistics(path, plain.device)
+            frechet.check_dimensions(path, given, self.extractor, real.shape[1])
 
         def row(model: str, candidates: int | None, images: int) -> Figures:
             about = {"set": self.name, "model": model, "features": self.extractor}
@@ -69,12 +73,3 @@ class Comparison:
             one, other = np.array_split(generator(plain.seed, "halves").permutation(len(real)), 2)
             figures = plain.score(real[one], plain.reference(real[other]))
             yield row(REAL, None, len(one)) | figures
-
-    def _reference(self, real: np.ndarray, radius: float) -> Reference:
-        reference = self.metrics.reference(real, self.overlap)
-        if radius == 0 and self.name in self.params.statistics:
-            path = Path(self.params.statistics[self.name]).expanduser()
-            given = frechet.read_statistics(path, self.metrics.device)
-            frechet.check_dimensions(path, given, self.extractor, real.shape[1])
-            reference.gaussians[GIVEN] = given
-        return reference

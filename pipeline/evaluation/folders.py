@@ -64,11 +64,10 @@ class ImageSet:
         total = sum(1 for _ in self.items)
         chosen = set(generator(seed, "sample").choice(total, min(count, total), False).tolist())
         items = (item for number, item in enumerate(self.items) if number in chosen)
-        found = False
+        picture = None
         for picture in decoded(items, [], SEARCH_SIDE):
-            found = True
             yield picture.image
-        if not found:
+        if picture is None:
             raise TesseraError(f"{self.name} has no readable images. Check the path.")
 
     def images(self, vectors: Vectors, rows: Iterable[int]) -> dict[int, Image.Image]:
@@ -141,10 +140,10 @@ class Scoring:
         clip = params.clip and load_clip(params.clip, "--clip").to(device)
         of_clip = {CLIP: clip_cosines(clip)} if clip else {}
         self.generated = own.require(own.vectors(functions | of_clip, scratch / "generated", size))
-        self.reference: Vectors | Path = (
-            real
-            if isinstance(real, Path)
-            else real.require(real.vectors(functions, scratch / "reference", size))
+        self.reference = (
+            real.require(real.vectors(functions, scratch / "reference", size))
+            if isinstance(real, ImageSet)
+            else real
         )
 
     def figures(self, overlap: list[int] | None) -> tuple[dict[str, Any], list[str]]:

@@ -4,7 +4,7 @@ import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.config.evaluate import INCEPTION, EvaluateParams
+from pipeline.config.evaluate import INCEPTION
 from pipeline.config.find_overlap import CONTRASTIVE
 from pipeline.config.prepare_evaluation import HELD_OUT
 from pipeline.core.errors import TesseraError
@@ -20,23 +20,28 @@ def check_evaluation(params: "Params") -> None:
     check_search(overlap.search, "find_overlap.search")
     if evaluate.features == INCEPTION and evaluate.feature_size is not None:
         raise TesseraError("evaluate.feature_size: Inception sees 299 pixels. Set it to null.")
-    _check_weights(evaluate.features, evaluate.weights, evaluate.feature_size, "evaluate.weights")
+    key, paths = "evaluate.weights", [Path(p).expanduser() for p in evaluate.statistics.values()]
+    _check_features(evaluate.features, evaluate.weights, evaluate.feature_size, key, paths)
     if overlap.embedder != CONTRASTIVE:
         key = "find_overlap.weights"
-        _check_weights(overlap.embedder, overlap.weights, overlap.feature_size, key)
-    if evaluate.statistics:
-        _check_statistics(evaluate)
+        _check_features(overlap.embedder, overlap.weights, overlap.feature_size, key, [])
     _check_clips(params)
 
 
-def _check_weights(model: str, given: str | None, size: int | None, key: str) -> None:
+def _check_features(
+    model: str, given: str | None, size: int | None, key: str, statistics: list[Path]
+) -> None:
     find_weights(model, given, key)
-    if given is not None:  # a download is the right file; a given one may be any
+    if given is not None or statistics:  # a download is the right file; a given one may be any
         import torch
 
         from pipeline.features.extractors import load_extractor
+        from pipeline.features.frechet import check_dimensions, read_statistics
 
-        load_extractor(model, given, size, torch.device("cpu"), key)
+        extractor = load_extractor(model, given, size, cpu := torch.device("cpu"), key)
+        for path in statistics:
+            dimensions = extractor(torch.zeros(1, 3, 32, 32)).shape[1]
+            check_dimensions(path, read_statistics(path, cpu), extractor.name, dimensions)
 
 
 def check_search(search: str, key: str) -> None:
@@ -73,17 +78,3 @@ def _check_sets(params: "Params") -> None:
             raise TesseraError(
                 f"evaluate.statistics.{name} describes sharp images. Add 0 to evaluate.blur_radii."
             )
-
-
-def _check_statistics(params: EvaluateParams) -> None:
-    import torch
-
-    from pipeline.evaluation.reference_features import configured_extractor
-    from pipeline.features.frechet import check_dimensions, read_statistics
-
-    cpu = torch.device("cpu")
-    extractor = configured_extractor(params, cpu)
-    dimensions = extractor(torch.zeros(1, 3, 32, 32)).shape[1]
-    for given in params.statistics.values():
-        path = Path(given).expanduser()
-        check_dimensions(path, read_statistics(path, cpu), extractor.name, dimensions)

@@ -94,9 +94,8 @@ def _pretrained_tokenizer(given: str, size: int) -> Tokenizer:
     dimensions = network.code_vectors().shape[1]
     vectors = torch.empty(1, dimensions, shape.grid, shape.grid, device="meta", requires_grad=True)
     encoder = trace(network, lambda: network.logits(network.latents(pixels)).softmax(-1))
-    return Tokenizer(
-        shape.codes, shape.grid, encoder, trace(network, lambda: network.pixels(vectors))
-    )
+    decoder = trace(network, lambda: network.pixels(vectors))
+    return Tokenizer(shape.codes, shape.grid, encoder, decoder)
 
 
 def matcher(width: int) -> Network:
@@ -112,6 +111,5 @@ def reranker(params: TrainClipParams) -> Network:
     patches, width = params.patches_per_side**2, params.width
     visits = params.image_layers * patches + params.text_layers * params.text_length
     layers = params.image_layers + params.text_layers
-    return Network(
-        12 * width**2 * layers, 24 * width**2 * visits, 16 * width * visits, 4 * width * patches
-    )
+    parameters, flops = 12 * width**2 * layers, 24 * width**2 * visits
+    return Network(parameters, flops, 16 * width * visits, 4 * width * patches)

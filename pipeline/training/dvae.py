@@ -14,8 +14,7 @@ from pipeline.core.world import World
 from pipeline.data.augment import centre_crop, dvae_view
 from pipeline.data.crops import centre_crops
 from pipeline.data.shards import Split
-from pipeline.models.dvae.logit_laplace import mean_pixels
-from pipeline.models.dvae.model import DiscreteVAE
+from pipeline.models.dvae.model import DiscreteVAE, mean_pixels
 from pipeline.models.dvae.objective import Likelihood
 from pipeline.models.dvae.quantisers import Schedule
 from pipeline.models.dvae.quantisers.cosine import Cosine
@@ -35,14 +34,10 @@ class ImageBatches:
     zoom: tuple[float, float] | None  # None is the plain centre crop
 
     def __call__(self, step: int) -> torch.Tensor:
-        views = []
+        views, size, zoom = [], self.size, self.zoom
         for index, rng in self.order.examples(step):
             image = self.images[index].image()
-            views.append(
-                dvae_view(image, self.size, rng, self.zoom)
-                if self.zoom
-                else centre_crop(image, self.size)
-            )
+            views.append(dvae_view(image, size, rng, zoom) if zoom else centre_crop(image, size))
         return to_tensor(views)
 
 
@@ -59,12 +54,7 @@ def temperature(params: TrainDvaeParams, step: int) -> float:
 
 class DvaeTrainer(DataParallelTrainer):
     def __init__(
-        self,
-        dvae: DiscreteVAE,
-        params: TrainDvaeParams,
-        data: Path,
-        seed: int,
-        world: World,
+        self, dvae: DiscreteVAE, params: TrainDvaeParams, data: Path, seed: int, world: World
     ) -> None:
         super().__init__(
             dvae,
@@ -84,15 +74,11 @@ class DvaeTrainer(DataParallelTrainer):
         self.likelihood = Likelihood(params.likelihood, params.min_log_scale)
         self.images, size = Split(data, "train"), dvae.shape.image_size
         order = Order(len(self.images), params.batch_size, derive_seed(seed, "dvae"), world)
-        self.batches = ImageBatches(
-            self.images, order, size, params.zoom if params.augment else None
-        )
-        self.realism = (
-            RealismLosses(params, size, seed, world, self.dtype)
-            if params.perceptual_weight or params.adversarial_weight
-            else None
-        )
-        if world.is_main:
+        zoom = params.zoom if params.augment else None
+        self.batches = ImageBatches(self.images, order, size, zoom)
+        aided = params.perceptual_weight or params.adversarial_weight
+        self.realism = RealismLosses(params, size, seed, world, self.dtype) if aided else None
+        if world.is_main and params.steps:
             _warn_of_unreached_steps(params, self.autoencoder_steps)
 
     def learning_rate(self, step: int) -> float:
@@ -138,29 +124,27 @@ class DvaeTrainer(DataParallelTrainer):
 
     def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         tensors, scalars = super().state()
-        more_tensors, more_scalars = self.realism.state() if self.realism else ({}, {})
         # A quantiser may keep running statistics, which the optimiser knows nothing of.
-        tensors |= self.dvae.quantiser.state_dict(prefix="weight.quantiser.") | more_tensors
-        return {stored_name(name): t for name, t in tensors.items()}, scalars | more_scalars
+        tensors |= self.dvae.quantiser.state_dict(prefix="weight.quantiser.")
+        if self.realism and self.realism.discriminator:
+            more, scalars["discriminator"] = self.realism.optimizer.state("discriminator.")
+            tensors |= more
+        return {stored_name(name): tensor for name, tensor in tensors.items()}, scalars
 
     def restore(self, tensors: dict[str, torch.Tensor], scalars: dict[str, Any]) -> None:
         super().restore(tensors, scalars)
-        if self.realism:
-            self.realism.restore(scalars)
+        if self.realism and self.realism.discriminator:
+            self.realism.optimizer.restore(scalars["discriminator"])
 
 
 def _warn_of_unreached_steps(params: TrainDvaeParams, autoencoder_steps: int) -> None:
-    if 0 < params.steps < autoencoder_steps:
-        warn(
-            "train_dvae.steps ends before train_dvae.cosine_codebook.autoencoder_steps, "
-            "so the codebook stays random. Raise the first or lower the second."
-        )
-    for loss, weight, start in (
-        ("perceptual", params.perceptual_weight, params.perceptual_start),
-        ("adversarial", params.adversarial_weight, params.adversarial_start),
-    ):
-        if weight and 0 < params.steps <= start:
-            warn(
-                f"train_dvae.steps ends before train_dvae.{loss}_start, so that loss is never "
-                "used. Raise the first or lower the second."
-            )
+    unreached = {}
+    if params.steps < autoencoder_steps:
+        unreached["cosine_codebook.autoencoder_steps"] = "the codebook stays random"
+    if params.perceptual_weight and params.steps <= params.perceptual_start:
+        unreached["perceptual_start"] = "that loss is never used"
+    if params.adversarial_weight and params.steps <= params.adversarial_start:
+        unreached["adversarial_start"] = "that loss is never used"
+    for key, effect in unreached.items():
+        fix = "Raise the first or lower the second."
+        warn(f"train_dvae.steps ends before train_dvae.{key}, so {effect}. {fix}")

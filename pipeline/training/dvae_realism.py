@@ -6,7 +6,6 @@ the decoder to make up a plausible detail instead.
 
 from collections import deque
 from statistics import fmean
-from typing import Any
 
 import torch
 
@@ -21,7 +20,6 @@ from pipeline.training.data_parallel import DataParallelOptimizer
 
 MAX_SHIFT = 4  # pixels
 DISCRIMINATOR_BETAS = (0.5, 0.99)
-PREFIX = "discriminator."
 COLLAPSE_WINDOW = 50  # steps
 WINNING_LOSS = 0.5  # an even contest keeps the hinge loss between 1 and 2
 BLIND_GAP = 1e-4  # between the mean scores of images and of their reconstructions
@@ -122,13 +120,3 @@ class RealismLosses:
             self._watch.observe(*means)
         names = ("discriminator_loss", "discriminator_real", "discriminator_fake")
         return dict(zip(names, means, strict=True))
-
-    def state(self) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
-        if self.discriminator is None:
-            return {}, {}
-        tensors, scalars = self.optimizer.state(PREFIX)
-        return tensors, {"discriminator": scalars}
-
-    def restore(self, scalars: dict[str, Any]) -> None:
-        if self.discriminator is not None:
-            self.optimizer.restore(scalars["discriminator"])

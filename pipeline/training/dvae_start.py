@@ -16,16 +16,17 @@ from pipeline.models.dvae.openai import load_openai_dvae
 from pipeline.models.dvae.quantisers import build_quantiser
 from pipeline.models.dvae.shape import DvaeShape
 from pipeline.models.dvae.store import load_dvae
-from pipeline.models.dvae.tokenizer import ImageTokenizer
 from pipeline.training.starting_weights import check_same_shape, locate_model
 
 
 def dvae_shape(params: TrainDvaeParams, image_size: int) -> DvaeShape:
     """It builds the quantiser, which so refuses params that do not suit it."""
     keys = params.model_dump(mode="json", include=set(DvaeShape.__dataclass_fields__))
-    if params.cosine_codebook:
-        keys |= params.cosine_codebook.model_dump(include={"latent_size", "logit_scale"})
-    shape = DvaeShape(image_size, **keys | {"quantiser": params.chosen_quantiser})
+    implied = "gumbel"
+    if codebook := params.cosine_codebook:
+        keys |= codebook.model_dump(include={"latent_size", "logit_scale"})
+        implied = "vq" if codebook.straight_through else "cosine"
+    shape = DvaeShape(image_size, **keys | {"quantiser": params.quantiser or implied})
     vectors = build_quantiser(shape).code_vectors()
     if vectors is not None and len(vectors) != shape.codes:
         raise TesseraError(
@@ -55,17 +56,16 @@ def initial_dvae(params: TrainDvaeParams, image_size: int, seed: int) -> tuple[D
         return dvae, None
     released = [Path(params.start_from).expanduser() / f"{n}.pkl" for n in ("encoder", "decoder")]
     if any(path.exists() for path in released):
-        found: ImageTokenizer = load_openai_dvae(released[0], released[1], image_size)
+        given = load_openai_dvae(released[0], released[1], image_size)
         origin = [file_digest(path) for path in released]
     else:
         folder = locate_model(params.start_from, "dvae")
-        found = load_dvae(folder)
-        origin = read_description(folder, "dvae")["fingerprint"]
-    if not isinstance(found, DiscreteVAE):
-        raise TesseraError(
-            f"train_dvae.start_from: {folder} holds a pretrained VQGAN, which is not trained "
-            "further. Give it as train_dvae.pretrained instead."
-        )
-    check_same_shape("dvae", _shape_params(found.shape), _shape_params(shape))
-    dvae.load_state_dict(found.state_dict())
+        if not isinstance(found := load_dvae(folder), DiscreteVAE):
+            raise TesseraError(
+                f"train_dvae.start_from: {folder} holds a pretrained VQGAN, which is not trained "
+                "further. Give it as train_dvae.pretrained instead."
+            )
+        given, origin = found, read_description(folder, "dvae")["fingerprint"]
+    check_same_shape("dvae", _shape_params(given.shape), _shape_params(shape))
+    dvae.load_state_dict(given.state_dict())
     return dvae, origin

@@ -45,6 +45,5 @@ def mean_over_heads(values: Sequence[torch.Tensor]) -> torch.Tensor:
 
 def hinge_loss(real: Sequence[torch.Tensor], fake: Sequence[torch.Tensor]) -> torch.Tensor:
     """2 for a discriminator that cannot tell the two apart, and 0 for one that always can."""
-    return mean_over_heads(
-        [(1 - a).relu() + (1 + b).relu() for a, b in zip(real, fake, strict=True)]
-    )
+    pairs = zip(real, fake, strict=True)
+    return mean_over_heads([(1 - a).relu() + (1 + b).relu() for a, b in pairs])

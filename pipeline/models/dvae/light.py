@@ -9,7 +9,6 @@ from torch import nn
 
 from pipeline.models.dvae.networks import Conv
 from pipeline.models.dvae.shape import DvaeShape
-from pipeline.numerics.precision import mixed_precision
 
 INITIAL_GAIN = 3**-0.5  # of the weights: without normalisation, larger ones start out saturated
 
@@ -25,15 +24,6 @@ class BasicBlock(nn.Module):
         return torch.add(x, second(first(x.relu()).relu_()), alpha=self.gain)
 
 
-class StridedConv(Conv):
-    def __init__(self, inputs: int, outputs: int, stride: int, overlap: int = 0) -> None:
-        super().__init__(inputs, outputs, stride + 2 * overlap)
-        self._options = {"stride": stride, "padding": overlap}
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return mixed_precision(F.conv2d, x, self.weight, self.bias, **self._options)
-
-
 def _damp(network: nn.Module) -> None:
     for weight in network.parameters():
         weight.detach().mul_(INITIAL_GAIN)
@@ -47,10 +37,10 @@ class LightEncoder(nn.Module):
         assert shape.light_networks
         groups = shape.light_networks["encoder"]
         inputs = groups[0][0]
-        self.stem, self.layers = StridedConv(3, inputs, 4, overlap=1), nn.Sequential()
+        self.stem, self.layers = Conv(3, inputs, 6, stride=4), nn.Sequential()
         for number, (width, blocks) in enumerate(groups):
             if number:
-                self.layers.append(StridedConv(inputs, width, 2))
+                self.layers.append(Conv(inputs, width, 2, stride=2))
             self.layers.extend(BasicBlock(width, shape.gain) for _ in range(blocks))
             inputs = width
         self.head = Conv(inputs, shape.latent_size or shape.codes, shape.relaxation_kernel)

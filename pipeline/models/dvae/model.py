@@ -4,11 +4,26 @@ import torch
 import torch.nn.functional as F
 
 from pipeline.models.dvae.light import LightDecoder, LightEncoder
-from pipeline.models.dvae.logit_laplace import map_pixels, unmap_pixels
 from pipeline.models.dvae.networks import DvaeDecoder, DvaeEncoder
 from pipeline.models.dvae.quantisers import Quantised, Schedule, build_quantiser
 from pipeline.models.dvae.shape import DvaeShape
 from pipeline.models.dvae.tokenizer import ImageTokenizer
+
+EPSILON = 0.1  # appendix A.3
+
+
+def map_pixels(images: torch.Tensor) -> torch.Tensor:
+    """[0, 255] to [epsilon, 1 - epsilon]."""
+    return images.float() * ((1 - 2 * EPSILON) / 255) + EPSILON
+
+
+def unmap_pixels(mapped: torch.Tensor) -> torch.Tensor:
+    return ((mapped - EPSILON) * (255 / (1 - 2 * EPSILON))).clamp(0, 255).round().to(torch.uint8)
+
+
+def mean_pixels(statistics: torch.Tensor) -> torch.Tensor:
+    """The reconstruction from 0 to 1, neither clipped nor rounded, so that it has a gradient."""
+    return (statistics[:, :3].sigmoid() - EPSILON) / (1 - 2 * EPSILON)
 
 
 class DiscreteVAE(ImageTokenizer):

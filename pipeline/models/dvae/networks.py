@@ -12,18 +12,17 @@ from pipeline.numerics.precision import mixed_precision
 
 
 class Conv(nn.Module):
-    """A size-keeping convolution that computes in its input's type."""
+    """Computes in its input's type, and shrinks the input by the stride alone."""
 
-    def __init__(self, inputs: int, outputs: int, kernel: int) -> None:
+    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int = 1) -> None:
         super().__init__()
+        self._options = {"stride": stride, "padding": (kernel - stride) // 2}
         deviation = (inputs * kernel**2) ** -0.5
         self.weight = nn.Parameter(torch.randn(outputs, inputs, kernel, kernel) * deviation)
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return mixed_precision(
-            F.conv2d, x, self.weight, self.bias, padding=self.weight.shape[-1] // 2
-        )
+        return mixed_precision(F.conv2d, x, self.weight, self.bias, **self._options)
 
 
 class BottleneckBlock(nn.Module):

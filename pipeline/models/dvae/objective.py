@@ -1,10 +1,29 @@
-"""The first term of the dVAE's ELB (section 2.1 and appendix A.2), in nats for each pixel value."""
+"""The likelihood in the dVAE's ELB, in nats for each pixel value (section 2.1 and appendix A)."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 
-from pipeline.models.dvae.logit_laplace import LOG_DENSITIES, map_pixels
+from pipeline.models.dvae.model import map_pixels
+
+
+def logit_laplace(x: torch.Tensor, mu: torch.Tensor, log_scale: torch.Tensor) -> torch.Tensor:
+    """The logarithm of equation 2. The two below are what it replaces."""
+    distance = (torch.logit(x) - mu).abs()
+    return -distance * torch.exp(-log_scale) - log_scale - torch.log(2 * x * (1 - x))
+
+
+def laplace(x: torch.Tensor, mu: torch.Tensor, log_scale: torch.Tensor) -> torch.Tensor:
+    return -(x - mu.sigmoid()).abs() * torch.exp(-log_scale) - log_scale - math.log(2)
+
+
+def gaussian(x: torch.Tensor, mu: torch.Tensor, log_scale: torch.Tensor) -> torch.Tensor:
+    standardised = (x - mu.sigmoid()) * torch.exp(-log_scale)
+    return -standardised.square() / 2 - log_scale - math.log(2 * math.pi) / 2
+
+
+LOG_DENSITIES = {"logit_laplace": logit_laplace, "l1": laplace, "l2": gaussian}
 
 
 @dataclass(frozen=True)

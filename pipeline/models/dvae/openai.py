@@ -52,12 +52,6 @@ def _weights(module: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]
         yield from _weights(child, f"{prefix}{name}.")
 
 
-def _renamed(name: str) -> str:
-    for pattern, replacement in RENAMES:
-        name = re.sub(pattern, replacement, name)
-    return name
-
-
 def _read(path: Path, kind: str) -> dict[str, torch.Tensor]:
     if not path.is_file():
         raise TesseraError(f"{path} is missing. Put OpenAI's {kind.lower()}.pkl there.")
@@ -74,7 +68,10 @@ def _read(path: Path, kind: str) -> dict[str, torch.Tensor]:
         raise TesseraError(
             f"{path} holds a {type(module).__name__}, not OpenAI's {kind}. Check the file's name."
         )
-    return {f"{kind.lower()}.{_renamed(name)}": weight for name, weight in _weights(module)}
+    weights = dict(_weights(module))
+    for pattern, replacement in RENAMES:
+        weights = {re.sub(pattern, replacement, name): w for name, w in weights.items()}
+    return {f"{kind.lower()}.{name}": weight for name, weight in weights.items()}
 
 
 def load_openai_dvae(encoder: Path, decoder: Path, image_size: int) -> DiscreteVAE:

@@ -31,12 +31,9 @@ def save_dvae(folder: Path, dvae: DiscreteVAE) -> None:
 
 
 def save_vqgan(folder: Path, vqgan: Vqgan) -> None:
-    description = {
-        "shape": asdict(vqgan.shape),
-        "pretrained": asdict(vqgan.provenance),
-        "network": vqgan.network.config,
-    }
-    save_model(folder, "dvae", vqgan.state_dict().items(), description)
+    about = {"shape": asdict(vqgan.shape), "pretrained": asdict(vqgan.provenance)}
+    about["network"] = vqgan.network.config
+    save_model(folder, "dvae", vqgan.state_dict().items(), about)
 
 
 def load_dvae(folder: Path, device: torch.device | str = "cpu") -> ImageTokenizer:

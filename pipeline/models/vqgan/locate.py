@@ -100,9 +100,8 @@ def _fetch(repository: str, name: str) -> Path | None:
 def recorded_licence(path: Path) -> str | None:
     """From the header of the model card beside the weights, or of their pipeline's."""
     for folder in (path, path.parent) if path.is_dir() else (path.parent,):
-        text = (
-            (folder / CARD).read_text("utf-8-sig", "replace") if (folder / CARD).is_file() else ""
-        )
+        card = folder / CARD
+        text = card.read_text("utf-8-sig", "replace") if card.is_file() else ""
         header = re.match(r"---\s*\n(.*?)\n---", text, re.DOTALL)
         try:
             fields = YAML(typ="safe").load(header[1]) if header else None

@@ -56,8 +56,8 @@ def _read(path: Path) -> tuple[VqganNetwork, str]:
     if path.is_dir():
         variants = (kind for file, kind in DIFFUSERS_WEIGHTS.items() if (path / file).exists())
         return diffusers_vq.read_network(path, next(variants, None)), "diffusers"
-    weights = read_weights(path)
-    return taming.network_of(weights), "llamagen" if taming.is_llamagen(weights) else "taming"
+    network = taming.network_of(read_weights(path))
+    return network, "llamagen" if network.config["normalised"] else "taming"
 
 
 def choose_pixel_range(vqgan: Vqgan, split: Split) -> None:

@@ -140,11 +140,7 @@ class TamingNetwork(VqganNetwork):
         return self.decoder(self.post_quant_conv(vectors))
 
 
-def is_llamagen(weights: Mapping[str, torch.Tensor]) -> bool:
-    return any(name.startswith("encoder.conv_blocks.") for name in weights)
-
-
-def _as_taming_names(weights: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+def _as_taming_names(weights: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     """LlamaGen numbers its decoder's levels from the smallest, and taming from the largest."""
     levels = len({n.split(".")[2] for n in weights if n.startswith("decoder.conv_blocks.")})
     renames: list[tuple[str, Any]] = [
@@ -153,15 +149,14 @@ def _as_taming_names(weights: Mapping[str, torch.Tensor]) -> dict[str, torch.Ten
         (r"\.res\.", ".block."),
         (r"\.mid\.([012])\.", lambda match: f".mid.{list(MIDDLE)[int(match[1])]}."),
     ]
-    renamed = dict(weights)
     for pattern, replacement in renames:
-        renamed = {re.sub(pattern, replacement, name): w for name, w in renamed.items()}
-    return renamed
+        weights = {re.sub(pattern, replacement, name): w for name, w in weights.items()}
+    return weights
 
 
 def network_of(weights: Mapping[str, torch.Tensor]) -> TamingNetwork:
     """Raises KeyError, ValueError or RuntimeError if these are not such a network's weights."""
-    llamagen = is_llamagen(weights)
+    llamagen = any(name.startswith("encoder.conv_blocks.") for name in weights)
     kept = {n: w for n, w in weights.items() if n.startswith(PARTS) and n not in UNUSED}
     kept = _as_taming_names(kept) if llamagen else kept
     shapes = {name: list(w.shape) for name, w in kept.items() if name.endswith(".weight")}

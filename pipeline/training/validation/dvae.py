@@ -1,6 +1,7 @@
 """How well a tokenizer does on held-out images: its reconstructions, code usage, and both ELBs."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -90,21 +91,19 @@ def measure_elbs(
     return {"elb": float(elb / count), "relaxed_elb": float(relaxed_elb / count)}
 
 
+@dataclass
 class TokenizerValidation:
     """Every rank measures its share of a split."""
 
-    def __init__(
-        self,
-        tokenizer: ImageTokenizer,
-        params: TrainDvaeParams,
-        data: Path,
-        seed: int,
-        world: World,
-    ) -> None:
-        self.tokenizer, self.params, self.data = tokenizer, params, data
-        self.seed, self.world = seed, world
-        self.dtype = resolve_precision(params.precision, world.device)
-        self.extractor = _frechet_extractor(params, world)
+    tokenizer: ImageTokenizer
+    params: TrainDvaeParams
+    data: Path
+    seed: int
+    world: World
+
+    def __post_init__(self) -> None:
+        self.dtype = resolve_precision(self.params.precision, self.world.device)
+        self.extractor = _frechet_extractor(self.params, self.world)
 
     @property
     def criterion(self) -> Criterion:

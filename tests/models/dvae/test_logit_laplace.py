@@ -4,7 +4,8 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from pipeline.models.dvae.logit_laplace import LOG_DENSITIES, map_pixels, unmap_pixels
+from pipeline.models.dvae.model import map_pixels, unmap_pixels
+from pipeline.models.dvae.objective import LOG_DENSITIES
 
 
 def density(name, x, mu, scale):
