@@ -2,7 +2,7 @@
 
 from pipeline.config.prepare_evaluation import COMPOSITION, HELD_OUT, SHOWCASE
 from pipeline.core.errors import warn
-from pipeline.data.evaluation_sets import read_captions, set_names
+from pipeline.data.evaluation_sets import EvaluationSet, set_names
 from pipeline.data.shards import read_description
 from pipeline.distributed.tensor_parallel import load_for_sampling
 from pipeline.models.prior.inference import round_to_int8
@@ -63,7 +63,7 @@ def main(stage: Stage) -> None:
 
 def caption_sets(stage: Stage) -> dict[str, list[str]]:
     evaluation = stage.input("prepare_evaluation")
-    sets = {name: read_captions(evaluation, name) for name in set_names(evaluation)}
+    sets = {name: EvaluationSet(evaluation, name).captions for name in set_names(evaluation)}
     sets[SHOWCASE] = showcase_captions(stage.params.sample, sets[HELD_OUT])
     sets[COMPOSITION] = read_description(stage.input("filter_pairs"))["held_out"]
     return sets

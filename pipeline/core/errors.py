@@ -16,6 +16,10 @@ def warn(message: str) -> None:
     print(f"warning: {without_credentials(message)}", file=sys.stderr, flush=True)
 
 
+def first_line(error: BaseException) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+
+
 def is_disk_full(error: BaseException) -> bool:
     """Also recognises the libraries that pass the system's message on in their own exception."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):

@@ -23,10 +23,6 @@ def set_names(folder: Path) -> list[str]:
     return list(files.read_versioned(folder / SETS, "evaluation-sets", VERSION)["sets"])
 
 
-def read_captions(folder: Path, name: str) -> list[str]:
-    return EvaluationSet(folder, name).captions
-
-
 def shard_path(folder: Path, name: str, shard: int) -> Path:
     return folder / name / f"images-{shard:05d}.npy"
 

@@ -55,8 +55,8 @@ class Comparison:
         reference = plain.reference(real, self.overlap)
         if radius == 0 and self.name in self.params.statistics:
             path = Path(self.params.statistics[self.name]).expanduser()
-            reference.gaussians[GIVEN] = given = frechet.read_statistics(path, plain.device)
-            frechet.check_dimensions(path, given, self.extractor, real.shape[1])
+            given = frechet.read_statistics(path, plain.device, self.extractor, real.shape[1])
+            reference.gaussians[GIVEN] = given
 
         def row(model: str, candidates: int | None, images: int) -> Figures:
             about = {"set": self.name, "model": model, "features": self.extractor}

@@ -156,8 +156,8 @@ class Scoring:
         for radius in self.params.blur_radii:
             features = generated.all(blur_key(radius))
             if isinstance(reference, Path):
-                given = frechet.read_statistics(reference, metrics.device)
-                frechet.check_dimensions(reference, given, self.extractor, features.shape[1])
+                expected = self.extractor, features.shape[1]
+                given = frechet.read_statistics(reference, metrics.device, *expected)
                 against = Reference({"fid": given})
             else:
                 against = metrics.reference(reference.all(blur_key(radius)), overlap)

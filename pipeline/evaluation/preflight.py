@@ -36,12 +36,12 @@ def _check_features(
         import torch
 
         from pipeline.features.extractors import load_extractor
-        from pipeline.features.frechet import check_dimensions, read_statistics
+        from pipeline.features.frechet import read_statistics
 
         extractor = load_extractor(model, given, size, cpu := torch.device("cpu"), key)
         for path in statistics:
             dimensions = extractor(torch.zeros(1, 3, 32, 32)).shape[1]
-            check_dimensions(path, read_statistics(path, cpu), extractor.name, dimensions)
+            read_statistics(path, cpu, extractor.name, dimensions)
 
 
 def check_search(search: str, key: str) -> None:

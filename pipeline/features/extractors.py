@@ -14,12 +14,12 @@ from torch import nn
 from torch.nn import functional
 
 from pipeline.config.evaluate import DINOV2, INCEPTION
-from pipeline.core.errors import TesseraError
+from pipeline.core.errors import TesseraError, first_line
 from pipeline.core.files import file_digest
 from pipeline.features import dinov2
 from pipeline.features.blur import blur
 from pipeline.features.extraction import FeatureFunction
-from pipeline.features.pretrained import INCEPTION_DIGEST, find_weights, first_line
+from pipeline.features.pretrained import INCEPTION_DIGEST, find_weights
 from pipeline.features.streams import ImageBatch
 
 Network = Callable[[torch.Tensor], torch.Tensor]

@@ -79,7 +79,7 @@ def write_statistics(path: Path, gaussian: Gaussian) -> None:
         np.savez(file, mu=gaussian.mean.cpu().numpy(), sigma=gaussian.covariance.cpu().numpy())
 
 
-def read_statistics(path: Path, device: torch.device) -> Gaussian:
+def read_statistics(path: Path, device: torch.device, extractor: str, dimensions: int) -> Gaussian:
     try:
         with np.load(path) as content:
             mean, covariance = (content[key].astype(np.float64) for key in ("mu", "sigma"))
@@ -91,13 +91,10 @@ def read_statistics(path: Path, device: torch.device) -> Gaussian:
             f"{path} does not hold pytorch-fid's statistics: a finite vector `mu` and its square "
             "matrix `sigma`. `python -m pytorch_fid --save-stats FOLDER FILE.npz` writes them."
         ) from None
-    device = float64_device(device)
-    return Gaussian(torch.from_numpy(mean).to(device), torch.from_numpy(covariance).to(device))
-
-
-def check_dimensions(path: Path, gaussian: Gaussian, extractor: str, dimensions: int) -> None:
-    if len(gaussian.mean) != dimensions:
+    if len(mean) != dimensions:
         raise TesseraError(
-            f"{path} describes {len(gaussian.mean)} features, and {extractor} gives {dimensions}. "
+            f"{path} describes {len(mean)} features, and {extractor} gives {dimensions}. "
             "Use the extractor that the file was made with."
         )
+    device = float64_device(device)
+    return Gaussian(torch.from_numpy(mean).to(device), torch.from_numpy(covariance).to(device))

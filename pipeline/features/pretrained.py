@@ -8,7 +8,7 @@ from http.client import HTTPException
 from pathlib import Path
 
 from pipeline.config.evaluate import INCEPTION
-from pipeline.core.errors import TesseraError, is_disk_full
+from pipeline.core.errors import TesseraError, first_line, is_disk_full
 from pipeline.core.files import file_digest
 
 INCEPTION_URL = (
@@ -18,10 +18,6 @@ INCEPTION_URL = (
 INCEPTION_DIGEST = "6726825d"  # how its SHA-256 starts
 TIMM_FILE = "model.safetensors"
 TIMEOUT_SECONDS = 30
-
-
-def first_line(error: BaseException) -> str:
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
 
 
 def find_weights(model: str, given: str | None, key: str) -> Path:

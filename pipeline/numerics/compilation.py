@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from pipeline.core.errors import TesseraError, warn
+from pipeline.core.errors import TesseraError, first_line, warn
 
 GRAPHS_PER_FUNCTION = 64  # a graph for each mask and shape
 
@@ -55,7 +55,7 @@ class Compiled:
 
 
 def report_failure(what: str, error: Exception, key: str, required: bool) -> None:
-    reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    reason = f"{type(error).__name__}: {first_line(error)}"
     if required:
         raise TesseraError(
             f"{key} is true, but {what} failed ({reason}). Set it to auto or false, or see "

@@ -123,7 +123,7 @@ class ClipTrainer(DataParallelTrainer):
             weight_decay=params.weight_decay,
             clip_norm=1.0,
         )
-        self.use_muon(
+        self.optimizer.use_muon(
             params.muon_rate_factor,
             lambda name, weight: weight.ndim == 4 or (weight.ndim == 2 and ".resblocks." in name),
         )

@@ -106,9 +106,6 @@ class DataParallelTrainer(Trainer):
         self.optimizer = DataParallelOptimizer(model, world, dtype, **hyperparameters)
         self.average = IterateAverage(self.optimizer.weights, average_decay)
 
-    def use_muon(self, factor: float | None, chosen: Callable[[str, torch.Tensor], bool]) -> None:
-        self.optimizer.use_muon(factor, chosen)
-
     @abstractmethod
     def loss(self, batch: Any, step: int) -> tuple[torch.Tensor, Mapping[str, Any]]:
         """The mean loss over this rank's batch, and scalars to log. Compute in `self.dtype`."""

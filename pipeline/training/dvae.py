@@ -68,7 +68,9 @@ class DvaeTrainer(DataParallelTrainer):
         )
         # The light networks' other convolutions are too thin for Muon's equal steps to suit them.
         inside = ".convs." if params.light_networks else ""
-        self.use_muon(params.muon_rate_factor, lambda name, w: w.ndim == 4 and inside in name)
+        self.optimizer.use_muon(
+            params.muon_rate_factor, lambda name, w: w.ndim == 4 and inside in name
+        )
         self.dvae, self.params, self.seed = dvae, params, seed
         self.autoencoder_steps = autoencoder_steps(dvae, params)
         self.likelihood = Likelihood(params.likelihood, params.min_log_scale)

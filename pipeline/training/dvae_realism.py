@@ -10,10 +10,10 @@ from statistics import fmean
 import torch
 
 from pipeline.config.train_dvae import TrainDvaeParams
-from pipeline.core.errors import TesseraError, warn
+from pipeline.core.errors import TesseraError, first_line, warn
 from pipeline.core.seeds import derive_seed
 from pipeline.core.world import World
-from pipeline.features.pretrained import find_weights, first_line
+from pipeline.features.pretrained import find_weights
 from pipeline.models.dvae.discriminator import Discriminator, hinge_loss, mean_over_heads
 from pipeline.models.dvae.perceptual import LEVELS, FeatureMaps, perceptual_loss
 from pipeline.training.data_parallel import DataParallelOptimizer

@@ -67,7 +67,10 @@ def test_statistics_go_to_and_from_pytorch_fid(tmp_path):
     mean, covariance = fid_score.compute_statistics_of_path(str(path), None, 1, 24, CPU)
     np.testing.assert_allclose(covariance, np.cov(features, rowvar=False), atol=1e-9)
     np.savez_compressed(path, mu=mean, sigma=covariance)
-    assert frechet_distance(fit(features, CPU), frechet.read_statistics(path, CPU)) == 0
+    assert (
+        frechet_distance(fit(features, CPU), frechet.read_statistics(path, CPU, "any", len(mean)))
+        == 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -86,4 +89,4 @@ def test_other_files_are_refused_by_name(tmp_path, content):
     path = tmp_path / "bad.npz"
     path.write_bytes(content) if isinstance(content, bytes) else np.savez(path, **content)
     with pytest.raises(TesseraError, match="bad.npz does not hold"):
-        frechet.read_statistics(path, CPU)
+        frechet.read_statistics(path, CPU, "any", 2)

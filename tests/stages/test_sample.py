@@ -4,7 +4,7 @@ import torch
 from pipeline.core.errors import TesseraError
 from pipeline.core.files import read_json, write_json
 from pipeline.data.bpe import Bpe
-from pipeline.data.evaluation_sets import read_captions
+from pipeline.data.evaluation_sets import EvaluationSet
 from pipeline.distributed import tensor_parallel
 from pipeline.sampling import store
 from pipeline.sampling.candidates import CandidateSampler
@@ -22,7 +22,7 @@ def test_draws_n_candidates_for_every_caption_of_every_set(smoke):
     output, metrics = root / "outputs/sample", read_json(root / "metrics/sample.json")
     captions = {name: store.Samples(output, name).captions for name in store.sampled_sets(output)}
     assert captions == {
-        "held_out": read_captions(root / "outputs/prepare_evaluation", "held_out"),
+        "held_out": EvaluationSet(root / "outputs/prepare_evaluation", "held_out").captions,
         "showcase": ["red heart", "blue circle", "grinning face"],
         "composition": ["green heart", "purple circle"],
     }

@@ -6,7 +6,7 @@ from typing import Any
 
 import open_clip
 
-from pipeline.core.errors import TesseraError, is_disk_full, warn
+from pipeline.core.errors import TesseraError, first_line, is_disk_full, warn
 from pipeline.models.clip.reranker import ClipShape, Reranker
 
 PLAIN_KEYS = {"embed_dim", "vision_cfg", "text_cfg", "quick_gelu", "custom_text"}
@@ -80,12 +80,11 @@ def load_pretrained(name: str, pretrained: str) -> Reranker:
     except Exception as error:  # the hub's, the unpickler's and torch's have no common base
         if is_disk_full(error):
             raise
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
         advice = f"Fetch the file elsewhere and write {pretrained}:FILE"
         if not tag or weights != pretrained:
             advice = "Give a file of that model's weights"
         raise TesseraError(
-            f"train_clip.pretrained: could not load {pretrained!r} into {name} ({cause}). "
+            f"train_clip.pretrained: could not load {pretrained!r} into {name} ({first_line(error)}). "
             f"{advice}, or null to train a small reranker instead."
         ) from None
     images = open_clip.get_model_preprocess_cfg(clip) | {k: v for k, v in tag.items() if v}

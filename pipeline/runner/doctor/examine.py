@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import torch
 
 from pipeline.core.devices import describe
-from pipeline.core.errors import TesseraError, user_errors
+from pipeline.core.errors import TesseraError, first_line, user_errors
 from pipeline.core.world import World, join_world
 from pipeline.runner.doctor.collectives import collective_checks
 from pipeline.runner.doctor.kernels import Check, kernel_checks
@@ -52,7 +52,7 @@ def _attempt(measure: Callable[[], float]) -> tuple[float, str]:
     try:
         error = measure()
     except Exception as failure:  # whatever the hardware raises is a finding
-        return math.inf, f"{type(failure).__name__}: {str(failure).partition(chr(10))[0]}"
+        return math.inf, f"{type(failure).__name__}: {first_line(failure)}"
     return math.inf if math.isnan(error) else error, ""
 
 
