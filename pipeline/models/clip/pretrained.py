@@ -84,8 +84,8 @@ def load_pretrained(name: str, pretrained: str) -> Reranker:
         if not tag or weights != pretrained:
             advice = "Give a file of that model's weights"
         raise TesseraError(
-            f"train_clip.pretrained: could not load {pretrained!r} into {name} ({first_line(error)}). "
-            f"{advice}, or null to train a small reranker instead."
+            f"train_clip.pretrained: could not load {pretrained!r} into {name} "
+            f"({first_line(error)}). {advice}, or null to train a small reranker instead."
         ) from None
     images = open_clip.get_model_preprocess_cfg(clip) | {k: v for k, v in tag.items() if v}
     shape = ClipShape(config, images["mean"], images["std"], images["interpolation"])
