@@ -9,8 +9,8 @@ from typing import Any
 
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Source, SourceOptions
-from pipeline.sources.detection.choice import describe_files
-from pipeline.sources.detection.survey import survey
+from pipeline.sources.detection.choice import choose
+from pipeline.sources.detection.survey import Survey
 from pipeline.sources.files.paths import (
     anchored,
     expand_braces,
@@ -66,17 +66,17 @@ def describe(source: str, options: SourceOptions) -> Layout:
 
 def _describe_path(path: Path, options: SourceOptions, left_out: LeftOut) -> Layout:
     if path.is_dir() and (cub := find_cub(path, options)):
-        found = survey(Tree(path), left_out)
+        found = Survey(Tree(path), options, left_out)
         left_out.add(f"it is no part of CUB. {NAME_IT}", *found.tars, *found.tables)
         return Layout([cub], (), left_out)
     if path.is_dir():
-        return describe_files(Tree(path), options, left_out)
+        return choose(Survey(Tree(path), options, left_out))
     if is_tar_name(path.name):
         return Layout([WebDataset([path], options)])
     if is_array_name(path.name):
         return Layout([Batch(path)])
     if is_image_file("", str(path)):
-        return describe_files(Tree(path.parent, [path]), options, left_out)
+        return choose(Survey(Tree(path.parent, [path]), options, left_out))
     if not path.is_file():
         raise TesseraError(f"{path} can be read only once. Save it as a file.")
     return Layout([open_table(path, options)])
@@ -95,7 +95,7 @@ def _describe_pattern(pattern: str, options: SourceOptions) -> Layout:
     left_out.add("not there.", *(each for each in found if not (found[each] or is_pattern(each))))
     members, folders = [], [path for path in paths if path.is_dir()]
     if any(is_tar_name(path.name) or is_image_name(path.name) for path in paths):
-        members.append(describe_files(Tree(root, paths), options, left_out))
+        members.append(choose(Survey(Tree(root, paths), options, left_out)))
         paths = [] if "**" in pattern else folders
         if "webdataset" in members[0].kind:
             left_out.add(f"it may hold the tars unpacked. {NAME_IT}", *paths)

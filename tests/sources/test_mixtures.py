@@ -184,7 +184,7 @@ def test_the_files_that_come_with_a_set_get_no_warning(tmp_path, bucket, capsys)
 
 
 def test_a_large_document_is_opened_only_if_captions_are_lacking(tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.sources.detection.choice.LARGEST_DOCUMENT", 10)
+    monkeypatch.setattr("pipeline.sources.detection.candidates.LARGEST_DOCUMENT", 10)
     write(tmp_path, PLAIN | {"t.json": listed(lambda n, a, b: {"file": f"{n}.jpg", "text": a})})
     assert pairs(tmp_path) == ONE_EACH
     layout = describe(str(write(tmp_path, texts("{}.txt"))), SourceOptions())

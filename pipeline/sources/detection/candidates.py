@@ -2,40 +2,38 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import OnlyUrls, SourceOptions, Undecided
+from pipeline.sources.base import OnlyUrls, Undecided
+from pipeline.sources.detection.survey import Survey
 from pipeline.sources.kinds.table import Table, local_rows, open_table
+from pipeline.sources.layout import NAME_IT
 from pipeline.sources.matching.locate import LocalSearch
 from pipeline.sources.tables.joins import Join, find_joins
 from pipeline.sources.tables.search import Search
 
-MOST_MISSES = 30
+MOST_MISSES, LARGEST_DOCUMENT = 30, 2**24
 ABOUT_PAIRS = (OnlyUrls, Undecided)
 """The errors which show that a file holds pairs."""
 
 
-@dataclass
 class Candidates:
-    root: Path
-    options: SourceOptions
-    beside_images: bool
-    refusals: dict[Path, TesseraError] = field(default_factory=dict)
+    def __init__(self, found: Survey) -> None:
+        self._found, self._options = found, found.options
+        self.refusals: dict[Path, TesseraError] = {}
 
     def open(self, path: Path, join: Join | None = None) -> Table | None:
-        search = None if join else LocalSearch(path, self.options.image_root, within=self.root)
+        search = None if join else LocalSearch(path, self._options.image_root, self._found.root)
         try:
-            table = open_table(path, self.options, search, join)
-            if self.options.needs_captions or table.columns.embedded or not self.beside_images:
-                return table
-            # The images are read anyway, so a table that names them is of use only for captions.
-            return open_table(path, replace(self.options, needs_captions=True), search, join)
+            table = open_table(path, self._options, search, join)
         except TesseraError as error:
             self.refusals[path] = error
             return None
+        # Loose images are read anyway, so a table that names them is of use only for its captions.
+        is_of_use = table.columns.captions or table.columns.embedded or not self._found.images
+        return table if is_of_use or path in self._found.metadata else None
 
     def tables(self, paths: list[Path], all_of_them: bool) -> list[Table]:
         """Of files that are named like tables. Two that share ids may be joined."""
@@ -45,27 +43,35 @@ class Candidates:
         ids_resolve = any(t.columns.finds_images and not t.columns.holds_labels for t in tables)
         if len(tables) == len(paths) and ids_resolve:
             return tables
-        joins = find_joins(paths, partial(local_rows, options=self.options), ids_resolve)
+        joins = find_joins(paths, partial(local_rows, options=self._options), ids_resolve)
         used = {path for listing, join in joins for path in (listing, join.captions)}
         self.refusals = {path: error for path, error in self.refusals.items() if path not in used}
         joined = filter(None, (self.open(path, join) for path, join in joins))
         return [*(table for table in tables if table.path not in used), *joined]
 
-    def documents(self, paths: Iterable[Path], thorough: bool) -> list[Table]:
+    def documents(self, have_tables: bool) -> list[Table]:
         """Of other JSON and text files. Most are no tables, which needs no saying."""
+        found = self._found
+        thorough = 2 * found.with_text < found.images and not found.strays.example
 
         def of_pairs(path: Path) -> Table | None:
+            if path.stat().st_size > LARGEST_DOCUMENT and (have_tables or not thorough):
+                found.left_out.add(f"it is large, and other files have captions. {NAME_IT}", path)
+                return None
             table = self.open(path) if thorough or self._looks_like_pairs(path) else None
             if not isinstance(self.refusals.get(path), ABOUT_PAIRS):
                 self.refusals.pop(path, None)
-            return table if table and table.columns.holds_pairs else None
+            is_label = table and have_tables and table.columns.holds_labels
+            return table if table and table.columns.holds_pairs and not is_label else None
 
-        return _opened(paths, of_pairs, MOST_MISSES)
+        return _opened(
+            (Path(name) for name, _ in found.documents.in_order()), of_pairs, MOST_MISSES
+        )
 
     def _looks_like_pairs(self, path: Path) -> bool:
         """A glance that looks for no images, which would take a listing of them all."""
         try:
-            return open_table(path, self.options, Search(str(path))).columns.is_worded
+            return open_table(path, self._options, Search(str(path))).columns.is_worded
         except TesseraError as error:
             return isinstance(error, ABOUT_PAIRS)
 

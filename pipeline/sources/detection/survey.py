@@ -3,11 +3,10 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
-from pipeline.sources.base import Content, InFile
+from pipeline.sources.base import Content, InFile, SourceOptions
 from pipeline.sources.files.multimap import MultiMap
 from pipeline.sources.files.paths import (
     is_caption_name,
@@ -20,49 +19,47 @@ from pipeline.sources.files.tree import Tree
 from pipeline.sources.images.decode import BadImage
 from pipeline.sources.kinds.batches import is_array_name
 from pipeline.sources.layout import LeftOut
-from pipeline.sources.matching.sidecars import is_json_name
+from pipeline.sources.matching.sidecars import Strays, is_json_name
 from pipeline.sources.tables.advice import is_about_a_shard
 
+_METADATA = re.compile(r"metadata\.(csv|tsv|jsonl|parquet)", re.I)
 _DOCUMENT = re.compile(r"(?!.*\blemma\b|read_?me\.).*\.(json|txt|lst|list|pq)(\.gz)?", re.I)
 COMPARED = 1000
 
 
-@dataclass
 class Survey:
-    images: int = 0
-    """Loose ones, outside any tar or table."""
-    with_text: int = 0
-    """The images that have a caption file beside them."""
-    has_json: bool = False
-    tars: list[Path] = field(default_factory=list)
-    tables: list[Path] = field(default_factory=list)
-    """By their names."""
-    documents: MultiMap = field(default_factory=MultiMap)
-    """Other files that may be tables, and lie beside no image of their stem."""
+    def __init__(self, tree: Tree, options: SourceOptions, left_out: LeftOut) -> None:
+        self.tree, self.root, self.options, self.left_out = tree, tree.roots[0], options, left_out
+        self.strays = Strays(tree, options)
+        self.images = self.with_text = 0  # loose images, and those with a caption file beside them
+        self.has_json = False
+        self.tars, self.tables = list[Path](), list[Path]()
+        self.documents = MultiMap()  # other files that may be tables
+        for place, images, others in tree:
+            count = sum(place + name in tree for name in images)
+            self.images += count
+            self.with_text += count * any(map(is_caption_name, others))
+            self.has_json |= any(map(is_json_name, others))
+            for name in others:
+                is_the_images = images and (is_caption_name(name) or is_array_name(name))
+                if not is_the_images and place + name in tree:
+                    self._sort(name, place + name, alone=not images)
+        order = {path: position for position, path in enumerate(tree.chosen)}
+        for files in self.tars, self.tables:
+            files.sort(key=lambda path: (order.get(path, 0), path))
+        self.metadata = [path for path in self.tables if _METADATA.fullmatch(path.name)]
 
-
-def survey(tree: Tree, left_out: LeftOut) -> Survey:
-    found = Survey()
-    for place, images, others in tree:
-        count = sum(place + name in tree for name in images)
-        found.images += count
-        found.with_text += count * any(map(is_caption_name, others))
-        found.has_json |= any(map(is_json_name, others))
-        for name, path in ((name, place + name) for name in others if place + name in tree):
-            if images and (is_caption_name(name) or is_array_name(name)) or is_about_a_shard(path):
-                continue
-            if is_tar_name(name):
-                found.tars.append(Path(path))
-            elif is_table_name(name):
-                found.tables.append(Path(path))
-            elif why := why_unread(name):
-                left_out.add(why, path)
-            elif not images and _DOCUMENT.fullmatch(name):
-                found.documents.extend([(path, None)])
-    order = {path: position for position, path in enumerate(tree.chosen)}
-    for paths in found.tars, found.tables:
-        paths.sort(key=lambda path: (order.get(path, 0), path))
-    return found
+    def _sort(self, name: str, path: str, alone: bool) -> None:
+        if self.strays.has_image(path) or is_about_a_shard(path):
+            return
+        if is_tar_name(name):
+            self.tars.append(Path(path))
+        elif is_table_name(name):
+            self.tables.append(Path(path))
+        elif why := why_unread(name):
+            self.left_out.add(why, path)
+        elif alone and _DOCUMENT.fullmatch(name) and Path(path).is_file():
+            self.documents.extend([(path, None)])
 
 
 class Known:

@@ -18,10 +18,6 @@ class Tree:
     def __contains__(self, path: str) -> bool:
         return not self.chosen or Path(path) in self.chosen
 
-    def include(self, folder: Path | None) -> None:
-        if folder and not folder.resolve().is_relative_to(self.roots[0].resolve()):
-            self.roots.append(folder)
-
     def folders(self) -> Iterable[Path]:
         parents = sorted({path.parent for path in self.chosen})
         return parents or chain.from_iterable(map(walk, self.roots))
@@ -40,6 +36,11 @@ def stem(name: str) -> str:
     """Shared by an image and its captions: fox.jpg, fox.txt and fox.jpg.txt."""
     base = name.rpartition(".")[0] or name
     return base.rpartition(".")[0] if is_image_name(base) and not is_image_name(name) else base
+
+
+def field_of(path: str) -> str:
+    """As in WebDataset, what follows the first dot: `blip.txt` of fox.blip.txt."""
+    return path.rpartition("/")[2].partition(".")[2]
 
 
 def families(folder: Path) -> Iterator[list[str]]:

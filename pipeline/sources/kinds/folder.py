@@ -27,7 +27,7 @@ from pipeline.sources.matching.sidecars import (
     with_text_files,
 )
 from pipeline.sources.tables.cells import captions_in
-from pipeline.sources.tables.fields import SAMPLE_ROWS, JsonCaptions, is_called, listed
+from pipeline.sources.tables.fields import SAMPLE_ROWS, JsonCaptions, called, listed
 
 _CAPTION_FOLDER = re.compile(r"(caption|text|annotation|prompt)s?(_c10)?$", re.I)
 PNG_COLOUR_TYPE = 25
@@ -115,7 +115,7 @@ class Folder(Source):
                 for name in (others if images else [])
                 if is_json_name(name) or holds_captions(place + name, self.options.encoding)
             ]
-            images = _those_called(self.options.image_column, images) or images
+            images = called(self.options.image_column, images) or images
             for image in (name for name in images if place + name in self.tree):
                 own = [place + name for name in _sidecars_of(image, sidecars, images)]
                 if _is_a_mask(place, image, images):
@@ -138,7 +138,7 @@ class Folder(Source):
             read_json(path, self.options.encoding) for path in sidecars if path not in texts
         ]
         about = {key: cell for document in documents for key, cell in document.items()}
-        if named := _those_called(self.options.caption_column, texts):
+        if named := called(self.options.caption_column, texts):
             texts = named
         elif documents and self.in_json and self.in_json.is_given:
             texts = []
@@ -154,11 +154,6 @@ class Folder(Source):
                 own = [] if download else captions_in([*map(document.get, ("caption", "captions"))])
             item.captions.extend([caption for caption in own if caption not in item.captions])
         return item
-
-
-def _those_called(given: str | None, paths: list[str]) -> list[str]:
-    """As in a tar, fox.blip.txt has the field `blip.txt`."""
-    return [path for path in paths if given and is_called(Path(path).name.partition(".")[2], given)]
 
 
 def _is_a_mask(place: str, image: str, family: list[str]) -> bool:

@@ -5,13 +5,25 @@ import gzip
 import io
 import lzma
 import tarfile
+import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import MAX_FILE_BYTES, Absent, Content, InFile, InMemory
+from pipeline.sources.base import (
+    MAX_FILE_BYTES,
+    Absent,
+    Content,
+    InFile,
+    InMemory,
+    Item,
+    SourceOptions,
+    Undecided,
+)
+from pipeline.sources.files.multimap import MultiMap
 from pipeline.sources.files.paths import (
     NO_CAPTION_SUFFIXES,
     is_caption_name,
@@ -23,12 +35,15 @@ from pipeline.sources.files.paths import (
 )
 from pipeline.sources.files.remote import RemoteFile
 from pipeline.sources.kinds.batches import is_array_name
+from pipeline.sources.kinds.table import open_table
 from pipeline.sources.layout import LeftOut
+from pipeline.sources.matching.index import ImageIndex
 from pipeline.sources.matching.sidecars import (
     MAX_CAPTION_BYTES,
     is_json_name,
     is_plain_prose,
 )
+from pipeline.sources.tables.search import Search
 
 DAMAGED = "the tar is cut short, damaged or unreadable"
 BLOCK, MAX_TABLE_BYTES = tarfile.BLOCKSIZE, 2**29
@@ -138,3 +153,46 @@ class Tar:
         elif "." in PurePosixPath(name).name and is_plain_prose(data, self._encoding):
             return name, TEXT, data
         return None
+
+
+class PackedTables(Search):
+    """Tables of captions that are packed into a tar with their images."""
+
+    def __init__(self, tar: str, images: Iterable[str], options: SourceOptions) -> None:
+        self._tar, self._images, self._options, self._captions = tar, images, options, MultiMap()
+        self.read, self.missing = set[str](), list[Item]()
+
+    @cached_property
+    def _index(self) -> ImageIndex:
+        return ImageIndex(self._images)
+
+    def add(self, name: str, data: bytes) -> TesseraError | str | None:
+        """Returns why, if the file turns out to be no table of these images."""
+        self.name, self._hints = f"{self._tar}: {name}", f"{name} {self._options.image_root or ''} "
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, Path(name).name)).write_bytes(data)
+            try:
+                table = open_table(path, self._options, self)
+            except Undecided:
+                raise
+            except TesseraError as error:
+                return error
+            if table.columns.embedded or not table.columns.holds_pairs:
+                return "it names no images of the tar. Unpack it, to have it read."
+            for item in table:
+                if isinstance(item.content, InFile):
+                    self._captions.extend([(item.content.path, item.captions)])
+                else:
+                    self.missing.append(item)
+        self.read.add(name)
+        return None
+
+    def captions_of(self, image: str) -> list[str]:
+        return [caption for captions in self._captions[image] for caption in captions]
+
+    def find(self, name: str) -> Content:
+        found = self._index.best(name, self._hints)
+        return InFile(found[0]) if len(found) == 1 else Absent("not once in the tar")
+
+    def any_image(self) -> str | None:
+        return self._index.first

@@ -2,28 +2,25 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
 
-from pipeline.core.errors import TesseraError
-from pipeline.sources.base import Absent, Deferred, Item, Source, SourceOptions, Undecided
+from pipeline.sources.base import Absent, Deferred, Item, Source, SourceOptions
 from pipeline.sources.files.multimap import MultiMap
 from pipeline.sources.files.paths import AUXILIARY, is_table_name
 from pipeline.sources.files.remote import RemoteFile
 from pipeline.sources.files.text import UnknownEncoding, storable
-from pipeline.sources.files.tree import stem
+from pipeline.sources.files.tree import field_of, stem
 from pipeline.sources.images.downloaded import read_download
-from pipeline.sources.kinds.tar_tables import PackedTables
-from pipeline.sources.kinds.tars import IMAGE, JSON, TABLE, TEXT, Member, Tar
+from pipeline.sources.kinds.tars import IMAGE, JSON, TABLE, TEXT, Member, PackedTables, Tar
 from pipeline.sources.matching.sidecars import captions_in_text, fault_of, parse_json
 from pipeline.sources.tables.cells import IMAGE_NAMES, Row, captions_in, plain
 from pipeline.sources.tables.fields import (
     SAMPLE_ROWS,
     JsonCaptions,
+    called,
     idle_keys,
-    is_called,
     listed,
     may_hold_captions,
     tie,
@@ -65,17 +62,9 @@ def _items(
         yield from (samples := _Samples(str(file), tar, options, chosen))
     for fault in tar.faults:
         yield Item(storable(file.name), [], Absent(storable(fault), "unreadable"))
-    if is_first and not samples.read_as_tables:
+    if is_first and not samples.tables.read:
         tar.left_out.add(f"{file} has no such field.", *idle_keys(options, chain(*chosen.values())))
     tar.left_out.say()
-
-
-def _key_and_field(name: str) -> tuple[str, str]:
-    from webdataset.tariterators import base_plus_ext
-
-    folder, slash, base = name.rpartition("/")
-    key, field = base_plus_ext(base)
-    return (name, "") if key is None else (folder + slash + key, field)
 
 
 def _of_kind(members: Iterable[Member], *kinds: str) -> list[Member]:
@@ -103,51 +92,36 @@ class _Samples:
     ) -> None:
         self._name, self._tar, self._options = name, tar, options
         self._image_fields, self._caption_fields = chosen["images"], chosen["captions"]
-        self.read_as_tables: set[str] = set()
         self._table_keys: dict[str, None] = {}
         # `tar` itself stores files in any order.
         self._by_key = MultiMap(map(self._keyed, tar.members()))
+        images = (m[0] for _, group in self._by_key.in_order() for m in _of_kind(group, IMAGE))
+        self.tables = PackedTables(name, images, options)
+        self._add_tables()
 
     def __iter__(self) -> Iterator[Item]:
-        tables, read = self._packed_tables(), self.read_as_tables
         for sample in self._samples():
-            if not (sample := [m for m in sample if m[1] != TABLE and m[0] not in read]):
+            if not (
+                sample := [m for m in sample if m[1] != TABLE and m[0] not in self.tables.read]
+            ):
                 continue
             if len(sample) == len(_of_kind(sample, IMAGE)):
                 sample = sample + self._in_another_folder(sample)
             elif not _of_kind(sample, IMAGE) and self._in_another_folder(sample):
                 continue
             if item := self._item(sample):
-                is_open = self._options.caption_column or not item.captions
-                more = (
-                    tables.captions_of((_of_kind(sample, IMAGE) or sample)[0][0])
-                    if tables and is_open
-                    else []
-                )
-                yield replace(item, captions=more) if more else item
-        yield from tables.missing if tables else ()
+                yield item
+        yield from self.tables.missing
 
-    def _packed_tables(self) -> PackedTables | None:
-        alone = (self._by_key[key] for key in self._table_keys)
-        files = [m for group in alone if not _of_kind(group, IMAGE) for m in group if _is_table(m)]
-        if not files:
-            return None
-        images = (m[0] for _, group in self._by_key.in_order() for m in _of_kind(group, IMAGE))
-        tables = PackedTables(self._name, images, self._options)
-        for file in files:
-            try:
-                tables.add(file[0], _bytes(file))
-                self.read_as_tables.add(file[0])
-            except Undecided:
-                raise
-            except TesseraError as error:
-                if file[1] == TABLE:  # any other is read as a caption file
-                    self._tar.left_out.add(error, tables.name)
-        _note(self._caption_fields, sorted(self.read_as_tables))
-        return tables
+    def _add_tables(self) -> None:
+        for group in (self._by_key[key] for key in self._table_keys):
+            for member in () if _of_kind(group, IMAGE) else filter(_is_table, group):
+                if (error := self.tables.add(member[0], _bytes(member))) and member[1] == TABLE:
+                    self._tar.left_out.add(error, self.tables.name)  # others are caption files
+        _note(self._caption_fields, sorted(self.tables.read))
 
     def _keyed(self, member: Member) -> tuple[str, Member]:
-        key = _key_and_field(member[0])[0]
+        key = member[0].removesuffix(f".{field_of(member[0])}")
         if _is_table(member) and len(self._table_keys) < SAMPLE_ROWS:
             self._table_keys[key] = None
         return key, member
@@ -190,14 +164,16 @@ class _Samples:
             captions = []
         if image is None:
             return Item(name, captions, Absent("the sample has no image")) if captions else None
+        if self.tables.read and (self._options.caption_column or not captions):
+            captions = self.tables.captions_of(image[0]) or captions
         content, fault = self._tar.content(image[2]), "" if captions else fault_of(documents)
         return Item(name, captions, content, read_download(about), caption_fault=fault)
 
     def _choose_image(self, images: list[Member]) -> Member:
-        by_field = {_field(image): image for image in reversed(images)}
-        fields, given = list(map(_field, images)), self._options.image_column
+        by_field = {field_of(image[0]): image for image in reversed(images)}
+        files = [image[0] for image in images]
+        fields = list(map(field_of, called(self._options.image_column, files) or files))
         for speaks_for in (
-            lambda field: is_called(field, given),
             lambda field: plain(field.partition(".")[0]) in IMAGE_NAMES,
             lambda field: not words_of(field) & AUXILIARY,
         ):
@@ -211,22 +187,20 @@ class _Samples:
         return by_field[fields[0]]
 
     def _captions(self, texts: list[Member], about: Row) -> list[str]:
-        given = self._options.caption_column
-        if named := [text for text in texts if is_called(_field(text), given)]:
-            texts = named
-        elif "captions" in about and not (given and self._in_json.is_given):
-            _note(self._caption_fields, ["json: captions"])
-            return captions_in(about["captions"])
-        elif about and (not texts or (given and self._in_json.is_given)):
-            _note(self._caption_fields, [f"json: {field}" for field in self._in_json.fields])
-            return self._in_json(about)
-        texts = [text for text in texts if may_hold_captions(_field(text))] or texts
-        _note(self._caption_fields, list(map(_field, texts)))
-        own = (
-            captions_in_text(data, about, self._options)
-            for data in dict.fromkeys(map(_bytes, texts))
-        )
-        return list(chain.from_iterable(own))
+        given, files = self._options.caption_column, {text[0]: _bytes(text) for text in texts}
+        if not (named := called(given, files)) and about:
+            is_in_json = given and self._in_json.is_given
+            if "captions" in about and not is_in_json:
+                _note(self._caption_fields, ["json: captions"])
+                return captions_in(about["captions"])
+            if is_in_json or not texts:
+                _note(self._caption_fields, [f"json: {field}" for field in self._in_json.fields])
+                return self._in_json(about)
+        names = named or list(files)
+        names = [name for name in names if may_hold_captions(field_of(name))] or names
+        _note(self._caption_fields, list(map(field_of, names)))
+        distinct = dict.fromkeys(files[name] for name in names)
+        return [text for data in distinct for text in captions_in_text(data, about, self._options)]
 
     def _documents(self, sample: list[Member]) -> list[Row]:
         return [parse_json(m[0], _bytes(m), self._options.encoding) for m in _of_kind(sample, JSON)]
@@ -240,10 +214,6 @@ def _note(seen: set[str], fields: list[str]) -> None:
 def _is_table(member: Member) -> bool:
     name = member[0].rpartition("/")[2]
     return member[1] != IMAGE and is_table_name(name)
-
-
-def _field(member: Member) -> str:
-    return _key_and_field(member[0])[1]
 
 
 def _bytes(member: Member) -> bytes:

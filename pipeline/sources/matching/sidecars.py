@@ -138,6 +138,7 @@ class Strays:
         self._tree, self._options = tree, options
         self._texts, self._taken = MultiMap(), MultiMap()
         self.image_root = given_folder(options.image_root, tree.roots[0])
+        self.ties: dict[Path, Undecided] = {}
         self.example: tuple[str, str] | None = None
         for folder in tree.folders():
             images = list(islice(filter(is_image_name, file_names(folder)), 2))
@@ -147,18 +148,13 @@ class Strays:
                 self._taken.extend([(key_of(text), None)])
                 self.example = min(self.example or (text, image), (text, image))
 
-    @property
-    def are_prose(self) -> bool:
-        return is_plain_prose(
-            _read(self.example[0]) if self.example else b"", self._options.encoding
-        )
-
-    @property
+    @cached_property
     def hold_captions(self) -> bool:
-        """Unlike JSON files of boxes."""
-        if self.example and is_json_name(self.example[0]):
-            return has_captions(fields_of([read_json(self.example[0], self._options.encoding)]))
-        return self.example is not None
+        """Rather than labels, or the JSON of boxes."""
+        text, encoding = self.example[0] if self.example else "", self._options.encoding
+        if is_json_name(text):
+            return has_captions(fields_of([read_json(text, encoding)]))
+        return is_plain_prose(_read(text), encoding)
 
     def of(self, image: str) -> list[str]:
         return sorted(self._texts[key_of(image)]) if self.example else []
@@ -194,8 +190,8 @@ class Strays:
         # With train/images/7.jpg missing, train/captions/7.txt is not for val/images/7.jpg.
         closest = max((fit for _, _, fit in self._matches(folder)), default=0)
         for text, images, fit in self._matches(folder):
-            if fit == closest and len(images) > 1 and self._options.needs_captions:
-                raise Undecided(
+            if fit == closest and len(images) > 1:
+                self.ties[folder] = Undecided(
                     f"{text} may be the caption of {images[0]} or of {images[1]}. "
                     "Set filter_pairs.image_root to the right folder."
                 )

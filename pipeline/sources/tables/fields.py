@@ -8,6 +8,7 @@ from typing import Any
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import SourceOptions, Undecided
 from pipeline.sources.files.paths import is_image_name
+from pipeline.sources.files.tree import field_of
 from pipeline.sources.tables.cells import (
     CAPTION_NAMES,
     LONGEST_NAME,
@@ -112,9 +113,10 @@ def tie(where: object, rivals: Sequence[str], what: str) -> Undecided:
     )
 
 
-def is_called(field: str, given: str | None) -> bool:
-    """`field` is what follows the key in a file's name, such as `input.jpg`."""
-    return given is not None and plain(given) in (plain(field), plain(field.rpartition(".")[0]))
+def called(given: str | None, files: Iterable[str]) -> list[str]:
+    """Those whose field, such as `input.jpg`, is the one given, with or without its extension."""
+    fields = ((file, field_of(file)) for file in (files if given else ()))
+    return [file for file, f in fields if ranked([f, f.rpartition(".")[0]], [plain(given or "")])]
 
 
 def idle_keys(options: SourceOptions, fields: Iterable[str]) -> list[str]:
