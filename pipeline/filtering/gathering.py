@@ -10,11 +10,10 @@ from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError, warn
 from pipeline.core.files import link_or_copy, read_json, write_versioned
 from pipeline.data import shards
-from pipeline.filtering.filters import Filters
+from pipeline.filtering.filters import KEPT, VERDICTS, Filters
 from pipeline.filtering.scratch import Scratch
 from pipeline.filtering.splitting import comparable
 from pipeline.filtering.tally import Tally
-from pipeline.filtering.verdicts import KEPT, VERDICTS
 from pipeline.filtering.workers import SUMMARY, VERDICT_COLUMNS
 from pipeline.sources.base import Source
 

@@ -4,8 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from pipeline.filtering.filters import Filtered
-from pipeline.filtering.verdicts import REMEDIES, VERDICTS
+from pipeline.filtering.filters import REMEDIES, VERDICTS, Filtered
 
 EXAMPLES = 5
 

@@ -15,14 +15,13 @@ from pipeline.core.files import flush_to_disk, write_json
 from pipeline.core.progress import progress
 from pipeline.core.world import World
 from pipeline.data.shards import SPLITS, VERDICTS_FILE
-from pipeline.filtering.filters import Filters
+from pipeline.filtering.filters import KEPT, Filters
 from pipeline.filtering.planning import Plan
 from pipeline.filtering.pool import cores, ordered_map
 from pipeline.filtering.scratch import Scratch
 from pipeline.filtering.shard_writer import Encoded, ShardWriter, encode_image
 from pipeline.filtering.splitting import HoldOut, Splitter
 from pipeline.filtering.tally import Tally, pair_rows
-from pipeline.filtering.verdicts import KEPT
 from pipeline.sources.base import Item
 
 SUMMARY = "summary.json"

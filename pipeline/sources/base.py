@@ -3,10 +3,10 @@
 import os
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, groupby
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from PIL import Image
 
@@ -96,16 +96,13 @@ class Item:
     captions: list[str]
     content: Content
     download: Download | None = None
-    held_out: bool = False
-    """Whether the source itself reserves the image for testing."""
+    held_out: bool = False  # whether the source itself reserves the image for testing
     more_captions: Callable[[], list[str]] = list
     """Those that take work to find, which is left to the process that judges the item."""
     copy_of: "Item | None" = None
     """Set on an edited copy, which is used only if it and its original are both for training."""
-    blank_rows: int = 0
-    """How many of a table's rows name the image and give it no caption."""
-    caption_fault: str = ""
-    """Why a file that may hold its captions could not be read."""
+    blank_rows: int = 0  # how many of a table's rows name the image and give it no caption
+    caption_fault: str = ""  # why a file that may hold its captions could not be read
 
     def picture(self, max_pixels: int = MAX_PIXELS) -> Picture:
         if self.download is None:
@@ -162,3 +159,28 @@ def in_units(values: Iterable[T], size: int) -> Iterator[Iterator[T]]:
 
 def batched(values: Iterable[T], size: int) -> Iterator[list[T]]:
     return map(list, in_units(values, size))
+
+
+class Locator(NamedTuple):
+    find: Callable[[str], Content]
+    share: float  # of the sample's names, those that it finds
+
+
+class Search:
+    """What lies around a table. This finds nothing; subclasses look in folders, tars or URLs."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def find(self, name: str) -> Content:
+        return Absent()
+
+    def share(self, names: Sequence[str], thorough: bool = True) -> float:
+        """Of `names`, those that lead to an image."""
+        return sum(not isinstance(self.find(name), Absent) for name in names) / max(1, len(names))
+
+    def locator(self, names: Sequence[str]) -> Locator:
+        return Locator(self.find, self.share(names))
+
+    def any_image(self) -> str | None:
+        return None

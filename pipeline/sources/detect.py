@@ -11,20 +11,11 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Source, SourceOptions
 from pipeline.sources.detection.choice import choose
 from pipeline.sources.detection.survey import Survey
-from pipeline.sources.files.paths import (
-    anchored,
-    expand_braces,
-    is_image_file,
-    is_image_name,
-    is_junk,
-    is_pattern,
-    is_table_name,
-    is_tar_name,
-)
+from pipeline.sources.files import paths
 from pipeline.sources.files.remote import is_remote
 from pipeline.sources.files.tree import Tree
 from pipeline.sources.generated.demo import DEMO, Demo
-from pipeline.sources.kinds.batches import Batch, is_array_name
+from pipeline.sources.kinds.batches import Batch
 from pipeline.sources.kinds.cub import find_cub
 from pipeline.sources.kinds.table import open_table
 from pipeline.sources.kinds.urls import describe_url
@@ -54,10 +45,10 @@ def describe(source: str, options: SourceOptions) -> Layout:
     source = source.removeprefix("file://")
     if is_remote(source):
         return describe_url(source, options)
-    path, forward = anchored(source), anchored(source.replace("\\", "/"))
+    path, forward = paths.anchored(source), paths.anchored(source.replace("\\", "/"))
     if not os.path.lexists(path) and os.path.lexists(forward):
         path = forward
-    if is_pattern(path):
+    if paths.is_pattern(path):
         return _describe_pattern(path, options)
     if not source or not Path(path).exists():
         raise TesseraError(f"there is no source {source}, seen from {Path.cwd()}. Check the path.")
@@ -71,11 +62,11 @@ def _describe_path(path: Path, options: SourceOptions, left_out: LeftOut) -> Lay
         return Layout([cub], (), left_out)
     if path.is_dir():
         return choose(Survey(Tree(path), options, left_out))
-    if is_tar_name(path.name):
+    if paths.is_tar_name(path.name):
         return Layout([WebDataset([path], options)])
-    if is_array_name(path.name):
+    if paths.is_array_name(path.name):
         return Layout([Batch(path)])
-    if is_image_file("", str(path)):
+    if paths.is_image_file("", str(path)):
         return choose(Survey(Tree(path.parent, [path]), options, left_out))
     if not path.is_file():
         raise TesseraError(f"{path} can be read only once. Save it as a file.")
@@ -85,25 +76,27 @@ def _describe_path(path: Path, options: SourceOptions, left_out: LeftOut) -> Lay
 def _describe_pattern(pattern: str, options: SourceOptions) -> Layout:
     found = {
         each: [each] if os.path.lexists(each) else sorted(glob.glob(each, recursive=True))  # noqa: PTH207
-        for each in expand_braces(pattern)
+        for each in paths.expand_braces(pattern)
     }
-    paths = [Path(path) for path in dict.fromkeys(chain.from_iterable(found.values()))]
-    paths = [path for path in paths if not is_junk(path.name)]
-    if not paths:
+    matches = [Path(path) for path in dict.fromkeys(chain.from_iterable(found.values()))]
+    matches = [path for path in matches if not paths.is_junk(path.name)]
+    if not matches:
         raise TesseraError(f"nothing matches {pattern}, seen from {Path.cwd()}. Check the pattern.")
     root, left_out = Path(re.split(r"[*?\[{]", pattern)[0] + "x").parent, LeftOut()
-    left_out.add("not there.", *(each for each in found if not (found[each] or is_pattern(each))))
-    members, folders = [], [path for path in paths if path.is_dir()]
-    if any(is_tar_name(path.name) or is_image_name(path.name) for path in paths):
-        members.append(choose(Survey(Tree(root, paths), options, left_out)))
-        paths = [] if "**" in pattern else folders
+    left_out.add(
+        "not there.", *(each for each in found if not (found[each] or paths.is_pattern(each)))
+    )
+    members, folders = [], [path for path in matches if path.is_dir()]
+    if any(paths.is_tar_name(path.name) or paths.is_image_name(path.name) for path in matches):
+        members.append(choose(Survey(Tree(root, matches), options, left_out)))
+        matches = [] if "**" in pattern else folders
         if "webdataset" in members[0].kind:
-            left_out.add(f"it may hold the tars unpacked. {NAME_IT}", *paths)
-            paths = []
+            left_out.add(f"it may hold the tars unpacked. {NAME_IT}", *matches)
+            matches = []
     elif folders:
-        others = {path for path in paths if not (path.is_dir() or is_table_name(path.name))}
+        others = {path for path in matches if not (path.is_dir() or paths.is_table_name(path.name))}
         unusual = sorted(path for path in others if not ABOUT_THE_SET.match(path.name))
         left_out.add(f"it is neither a folder nor named like a table. {NAME_IT}", *unusual)
-        paths = [path for path in paths if path not in others]
-    members += [_describe_path(path, options, left_out) for path in paths]
+        matches = [path for path in matches if path not in others]
+    members += [_describe_path(path, options, left_out) for path in matches]
     return Layout(members, [f"{root}/"], left_out)

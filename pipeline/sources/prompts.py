@@ -1,25 +1,19 @@
 """Captions without images, from a text file or a table, in the file's order."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import SourceOptions, Undecided
+from pipeline.sources.base import Search, SourceOptions, Undecided
 from pipeline.sources.files.paths import TABLE_SUFFIXES
-from pipeline.sources.files.text import (
-    UnknownEncoding,
-    caption_lines,
-    decode_text,
-    open_bytes,
-    suffix_of,
-)
+from pipeline.sources.files.text import caption_lines, open_text, suffix_of
 from pipeline.sources.tables.cells import CAPTION_NAMES, DAMAGED, Row, captions_in, is_prose, plain
 from pipeline.sources.tables.delimited import DELIMITERS, SAMPLE_LINES
 from pipeline.sources.tables.dialect import Dialect
 from pipeline.sources.tables.fields import SAMPLE_ROWS, caption_fields, cell_of, fields_of, listed
 from pipeline.sources.tables.formats import open_rows
-from pipeline.sources.tables.search import Search
 
 _HEADERS = (*CAPTION_NAMES, "prompts")
 _SURE_HEADERS = ("caption", "captions", "prompt", "prompts")
@@ -40,18 +34,14 @@ def read_prompts(path: Path) -> list[str]:
 
 
 def _text(path: Path) -> str:
-    try:
-        with open_bytes(path) as file:
-            text = decode_text(file.read(), None)
-    except (UnknownEncoding, EOFError):
-        text = "\0"
-    if "\0" in text:
-        raise TesseraError(f"{path} is not Unicode or Windows-1252 text. Save it as UTF-8.")
-    return text
+    with suppress(TesseraError), open_text(path, None) as file:
+        if "\0" not in (text := file.read()):
+            return text
+    raise TesseraError(f"{path} is not Unicode or Windows-1252 text. Save it as UTF-8.")
 
 
 def _from_delimited(path: Path) -> list[str]:
-    lines = _text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = _text(path).split("\n")
     for dialect in map(Dialect, DELIMITERS):
         head = list(islice(dialect.records(lines[:SAMPLE_LINES]), SAMPLE_ROWS))
         if all(not "".join(row[1:]).strip() for row in head):

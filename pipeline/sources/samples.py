@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -81,21 +81,17 @@ def _is_a_sheet(
         return False
     if _MENTIONS_A_SHEET.search(Path(path).stem):
         return True
+    sides = (columns, cell[0]), (rows, cell[1])
     gaps = [
-        (gap, gap) if border else (0, 0)
-        for border in (0, 1)
-        for gap in range(WIDEST_GAP + 1)
-        if size
-        == tuple(
-            n * (side + gap) + (gap if border else -gap)
-            for n, side in zip((columns, rows), cell, strict=True)
-        )
+        gap * border
+        for border, gap in product((0, 1), range(WIDEST_GAP + 1))
+        if size == tuple(n * (side + gap) + (gap if border else -gap) for n, side in sides)
     ]
     if not gaps:
         return False
-    (left, top), near = gaps[0], [s for s in samples if s.startswith(str(Path(path).parent))]
+    edge, near = gaps[0], [s for s in samples if s.startswith(str(Path(path).parent))]
     try:
-        first = _thumbnail(_image(path).crop((left, top, left + cell[0], top + cell[1])))
+        first = _thumbnail(_image(path).crop((edge, edge, edge + cell[0], edge + cell[1])))
         others = (_thumbnail(_image(sample)) for sample in islice(near or samples, COMPARED))
         return any(np.abs(first - other).mean() < ALIKE for other in others)
     except BadImage:

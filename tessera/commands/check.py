@@ -15,10 +15,9 @@ from pipeline.config.profiles import demo_file
 from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
 from pipeline.core.progress import progress
-from pipeline.filtering.filters import Filters
+from pipeline.filtering.filters import KEPT, REMEDIES, Filters
 from pipeline.filtering.pool import cores, ordered_map
 from pipeline.filtering.tally import Tally, describe_row, pair_rows, printable
-from pipeline.filtering.verdicts import KEPT, REMEDIES
 from pipeline.sources.base import Item
 from pipeline.sources.detect import open_sources
 from pipeline.sources.files.paths import SAVED_MARK

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 from pipeline.data.shards import SPLITS, VERDICTS_FILE
-from pipeline.sources.generated.colour_names import main_colour
+from pipeline.sources.generated.colours import main_colour
 from pipeline.sources.generated.demo import Demo
 from tests.projects import run_stage
 

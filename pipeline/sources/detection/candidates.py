@@ -6,17 +6,15 @@ from functools import partial
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import OnlyUrls, Undecided
+from pipeline.sources.base import OnlyUrls, Search, Undecided
 from pipeline.sources.detection.survey import Survey
 from pipeline.sources.kinds.table import Table, local_rows, open_table
 from pipeline.sources.layout import NAME_IT
 from pipeline.sources.matching.locate import LocalSearch
 from pipeline.sources.tables.joins import Join, find_joins
-from pipeline.sources.tables.search import Search
 
 MOST_MISSES, LARGEST_DOCUMENT = 30, 2**24
-ABOUT_PAIRS = (OnlyUrls, Undecided)
-"""The errors which show that a file holds pairs."""
+ABOUT_PAIRS = (OnlyUrls, Undecided)  # the errors which show that a file holds pairs
 
 
 class Candidates:
@@ -64,9 +62,7 @@ class Candidates:
             is_label = table and have_tables and table.columns.holds_labels
             return table if table and table.columns.holds_pairs and not is_label else None
 
-        return _opened(
-            (Path(name) for name, _ in found.documents.in_order()), of_pairs, MOST_MISSES
-        )
+        return _opened((Path(p) for p, _ in found.documents.in_order()), of_pairs, MOST_MISSES)
 
     def _looks_like_pairs(self, path: Path) -> bool:
         """A glance that looks for no images, which would take a listing of them all."""

@@ -14,14 +14,14 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.base import InFile, Source, Undecided
 from pipeline.sources.detection.candidates import ABOUT_PAIRS, Candidates
 from pipeline.sources.detection.survey import Known, Survey
-from pipeline.sources.files.paths import is_caption_name
+from pipeline.sources.files.paths import is_caption_name, is_json_name
 from pipeline.sources.files.tree import field_of
 from pipeline.sources.kinds.folder import Folder
 from pipeline.sources.kinds.table import Table
 from pipeline.sources.kinds.tars import IMAGE, Tar
 from pipeline.sources.kinds.webdataset import WebDataset
 from pipeline.sources.layout import Layout
-from pipeline.sources.matching.sidecars import is_json_name, read_json
+from pipeline.sources.matching.sidecars import read_json
 from pipeline.sources.tables.fields import SAMPLE_ROWS, JsonCaptions, idle_keys
 
 
@@ -79,12 +79,9 @@ def _captioned_images(found: Survey, tables: list[Table]) -> Iterator[str]:
         images = () if table.columns.embedded or table.columns.holds_labels else table.images()
         yield from (image.path for image in images if isinstance(image, InFile))
     if not found.options.caption_column:  # a table with that column outranks caption files
-        for _, file, own in Folder(found.tree, found.options, (), found.strays).captioned():
-            if (
-                any(map(is_caption_name, own))
-                or found.strays.hold_captions
-                and found.strays.of(file)
-            ):
+        strays = found.strays if found.strays.hold_captions else None
+        for _, file, own in Folder(found.tree, found.options, (), strays).captioned():
+            if any(is_caption_name(path) or found.strays.has_image(path) for path in own):
                 yield file
 
 
@@ -112,7 +109,7 @@ def _tars_that_add_images(found: Survey, tables: list[Table]) -> Iterator[Path]:
     loose = Known(place + name for place, images, _ in found.tree for name in images)
     for path in found.tars:
         with tempfile.TemporaryFile() as buffer:
-            tar = Tar(path, buffer, None)
+            tar = Tar(path, buffer, found.options)
             images = (tar.content(at) for _, kind, at in tar.members() if kind == IMAGE)
             if loose.are_repeated_by(images) and not tar.faults:
                 found.left_out.add("it adds no images to those that lie unpacked.", path)
@@ -136,9 +133,7 @@ def _folder(found: Survey, tables: list[Table]) -> Folder:
     documents = [read_json(path, options.encoding) for path in files]
     folder.in_json = JsonCaptions(f"the JSON files in {found.root}", documents, options)
     if not (tables or found.tars):
-        first = (
-            p for _, file, own in islice(folder.captioned(), SAMPLE_ROWS) for p in (file, *own)
-        )
+        first = (p for _, f, own in islice(folder.captioned(), SAMPLE_ROWS) for p in (f, *own))
         idle = idle_keys(options, chain(map(field_of, first), folder.in_json.fields))
         found.left_out.add(f"{found.root} has no such field.", *idle)
     return folder

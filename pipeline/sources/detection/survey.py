@@ -7,19 +7,12 @@ from itertools import islice
 from pathlib import Path
 
 from pipeline.sources.base import Content, InFile, SourceOptions
+from pipeline.sources.files import paths
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.files.paths import (
-    is_caption_name,
-    is_table_name,
-    is_tar_name,
-    key_of,
-    why_unread,
-)
 from pipeline.sources.files.tree import Tree
 from pipeline.sources.images.decode import BadImage
-from pipeline.sources.kinds.batches import is_array_name
 from pipeline.sources.layout import LeftOut
-from pipeline.sources.matching.sidecars import Strays, is_json_name
+from pipeline.sources.matching.sidecars import Strays
 from pipeline.sources.tables.advice import is_about_a_shard
 
 _METADATA = re.compile(r"metadata\.(csv|tsv|jsonl|parquet)", re.I)
@@ -38,11 +31,11 @@ class Survey:
         for place, images, others in tree:
             count = sum(place + name in tree for name in images)
             self.images += count
-            self.with_text += count * any(map(is_caption_name, others))
-            self.has_json |= any(map(is_json_name, others))
+            self.with_text += count * any(map(paths.is_caption_name, others))
+            self.has_json |= any(map(paths.is_json_name, others))
             for name in others:
-                is_the_images = images and (is_caption_name(name) or is_array_name(name))
-                if not is_the_images and place + name in tree:
+                is_sidecar = paths.is_caption_name(name) or paths.is_array_name(name)
+                if place + name in tree and not (images and is_sidecar):
                     self._sort(name, place + name, alone=not images)
         order = {path: position for position, path in enumerate(tree.chosen)}
         for files in self.tars, self.tables:
@@ -52,11 +45,11 @@ class Survey:
     def _sort(self, name: str, path: str, alone: bool) -> None:
         if self.strays.has_image(path) or is_about_a_shard(path):
             return
-        if is_tar_name(name):
+        if paths.is_tar_name(name):
             self.tars.append(Path(path))
-        elif is_table_name(name):
+        elif paths.is_table_name(name):
             self.tables.append(Path(path))
-        elif why := why_unread(name):
+        elif why := paths.why_unread(name):
             self.left_out.add(why, path)
         elif alone and _DOCUMENT.fullmatch(name) and Path(path).is_file():
             self.documents.extend([(path, None)])
@@ -65,15 +58,15 @@ class Survey:
 class Known:
     """Some image files, to tell whether a tar or a table only repeats them."""
 
-    def __init__(self, paths: Iterable[str]) -> None:
-        self._paths = MultiMap((key_of(path), None) for path in paths)
+    def __init__(self, files: Iterable[str]) -> None:
+        self._paths = MultiMap((paths.key_of(path), None) for path in files)
         self._by_size = MultiMap()
         for path, _ in self._paths.sorted():
             with suppress(OSError, ValueError):
                 self._by_size.extend([(str(Path(path).stat().st_size), path)])
 
     def __contains__(self, image: object) -> bool:
-        return isinstance(image, InFile) and bool(self._paths[key_of(image.path)])
+        return isinstance(image, InFile) and bool(self._paths[paths.key_of(image.path)])
 
     def are_repeated_by(self, images: Iterable[Content]) -> bool:
         """Three quarters of the first ones must be, so a few previews cannot stand for a tar."""

@@ -1,6 +1,6 @@
 """Collections that move to a temporary file as they grow, so that memory stays flat."""
 
-import marshal
+import pickle
 import sqlite3
 from collections.abc import Iterable, Iterator
 from itertools import groupby
@@ -9,7 +9,7 @@ from typing import Any
 
 
 class MultiMap:
-    """Keys with any number of plain values each, in SQLite's private temporary database."""
+    """Keys with any number of values each, in SQLite's private temporary database."""
 
     def __init__(self, pairs: Iterable[tuple[str, Any]] = ()) -> None:
         self._database = sqlite3.connect("", check_same_thread=False)
@@ -23,12 +23,12 @@ class MultiMap:
         self._database.close()
 
     def extend(self, pairs: Iterable[tuple[str, Any]]) -> None:
-        rows = ((_encode(key), marshal.dumps(value)) for key, value in pairs)
+        rows = ((_encode(key), pickle.dumps(value)) for key, value in pairs)
         self._database.executemany("INSERT INTO pairs VALUES (?, ?)", rows)
 
     def __getitem__(self, key: str) -> list[Any]:
         query = "SELECT value FROM pairs WHERE key = ? ORDER BY rowid"
-        return [marshal.loads(value) for (value,) in self._database.execute(query, [_encode(key)])]
+        return [pickle.loads(value) for (value,) in self._database.execute(query, [_encode(key)])]
 
     def sorted(self) -> Iterator[tuple[str, list[Any]]]:
         return self._groups("SELECT key, value FROM pairs ORDER BY key, rowid")
@@ -42,7 +42,7 @@ class MultiMap:
 
     def _groups(self, query: str) -> Iterator[tuple[str, list[Any]]]:
         for key, rows in groupby(self._database.execute(query), itemgetter(0)):
-            yield key.decode("utf-8", "surrogatepass"), [marshal.loads(value) for _, value in rows]
+            yield key.decode("utf-8", "surrogatepass"), [pickle.loads(value) for _, value in rows]
 
 
 def _encode(key: str) -> bytes:

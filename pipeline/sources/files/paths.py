@@ -45,7 +45,6 @@ _TABLE = re.compile(
     r"|(?!.*\blemma\b).*token\.txt|(.*caption.*|metadata)\.(txt|json)",
     re.I,
 )
-TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz")
 # Files that may hold a data set, in forms that are not read.
 _UNREAD = {
     re.compile(r"\.(zip|7z|rar|tgz|tar(\.\w+)?)$"): "unpack it, to have it read.",
@@ -91,8 +90,16 @@ def is_caption_name(name: str) -> bool:
     return name.lower().endswith(CAPTION_SUFFIXES)
 
 
+def is_json_name(name: str) -> bool:
+    return name.lower().endswith(".json")
+
+
+def is_array_name(name: str) -> bool:
+    return name.lower().endswith((".npz", ".npy"))
+
+
 def is_tar_name(name: str) -> bool:
-    return name.lower().endswith(TAR_SUFFIXES)
+    return name.lower().endswith((".tar", ".tar.gz", ".tgz"))
 
 
 def why_unread(name: str) -> str | None:

@@ -5,7 +5,7 @@ import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 from urllib.parse import quote
 
 from pipeline.core.credentials import without_credentials
@@ -14,8 +14,7 @@ from pipeline.sources.files.paths import is_url
 
 T = TypeVar("T")
 
-PAUSES = (0.25, 0.5, 1, 2, 4, 8)
-"""In seconds, between tries that get no further."""
+PAUSES = (0.25, 0.5, 1, 2, 4, 8)  # in seconds, between tries that get no further
 SILENCE_SECONDS = 60
 BLOCK = 2**20
 _VERSION_KEYS = ("ETag", "etag", "blob_id", "md5Hash", "Last-Modified", "LastModified", "mtime")
@@ -98,7 +97,7 @@ class RemoteFile:
     def stamp(self) -> str:
         return f"{self}#{self.size} {self.version}".rstrip("/")
 
-    def open(self) -> io.BufferedReader:
+    def open(self, mode: Literal["rb"] = "rb") -> io.BufferedReader:
         return io.BufferedReader(_Download(self), BLOCK)
 
 

@@ -14,10 +14,8 @@ METADATA = {*range(0xE1, 0xEE), 0xEF, 0xFE}
 
 @dataclass(frozen=True)
 class Jpeg:
-    segments: list[bytes]
-    """Those before the first scan, without the metadata."""
-    scans: memoryview
-    """The compressed pixels, which tagging a photo leaves alone."""
+    segments: list[bytes]  # those before the first scan, without the metadata
+    scans: memoryview  # the compressed pixels, which tagging a photo leaves alone
 
     def __bytes__(self) -> bytes:
         return b"".join([START, *self.segments, self.scans])

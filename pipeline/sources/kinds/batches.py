@@ -11,12 +11,7 @@ import numpy as np
 from pipeline.core.errors import TesseraError
 from pipeline.sources.base import Deferred, InMemory, Item, Source
 
-ARRAY_SUFFIXES = (".npz", ".npy")
 Header = tuple[tuple[int, ...], bool, np.dtype]
-
-
-def is_array_name(name: str) -> bool:
-    return name.lower().endswith(ARRAY_SUFFIXES)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from pipeline.core.errors import TesseraError
 from pipeline.sources.base import InFile, Item, Source, SourceOptions
 from pipeline.sources.files.paths import file_names, is_image_name, subfolders
 from pipeline.sources.files.text import open_text, storable
-from pipeline.sources.matching.resolve import PathResolver
+from pipeline.sources.matching.index import PathResolver
 from pipeline.sources.matching.sidecars import with_text_files
 
 TEXT_FOLDERS = ("text_c10", "text", "captions")

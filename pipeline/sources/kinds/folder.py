@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,7 +11,7 @@ from pathlib import Path
 
 from pipeline.sources.base import Absent, InFile, Item, Source, SourceOptions
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.files.paths import is_caption_name, key_of, subfolders
+from pipeline.sources.files.paths import is_caption_name, is_json_name, key_of, subfolders
 from pipeline.sources.files.text import storable
 from pipeline.sources.files.tree import Tree, families, stem
 from pipeline.sources.images.decode import BadImage
@@ -20,8 +21,7 @@ from pipeline.sources.matching.sidecars import (
     ABOUT_THE_SET,
     Strays,
     fault_of,
-    holds_captions,
-    is_json_name,
+    is_sidecar,
     looks_like_paragraphs,
     read_json,
     with_text_files,
@@ -52,9 +52,8 @@ class Folder(Source):
         in_tables, labels = MultiMap(), [table.columns.holds_labels for table in self.tables]
         for number, table in enumerate(self.tables):
             in_tables.extend([(key_of(table.path), (number, []))])  # it is no caption file
-            prefix = (
-                self._prefix(table.path.parent) if table.path.stem.lower() == "metadata" else ""
-            )
+            is_metadata = table.path.stem.lower() == "metadata"
+            prefix = storable(self._prefix(table.path.parent)) if is_metadata else ""
             for item in table:
                 if isinstance(item.content, InFile):
                     key = key_of(item.content.path)
@@ -66,7 +65,7 @@ class Folder(Source):
                         for other, texts in earlier
                     ):
                         continue
-                yield replace(item, name=storable(prefix) + item.name)
+                yield replace(item, name=prefix + item.name)
         for name, file, sidecars in self.captioned():
             if not self.tables or not in_tables[key_of(file)]:
                 yield self._item(name, file, sidecars)
@@ -107,14 +106,10 @@ class Folder(Source):
 
     def captioned(self) -> Iterator[Captioned]:
         """Each image, and each caption file that has none."""
-        prefix_of, strays = lru_cache(1)(self._prefix), self.strays
+        prefix_of, strays, encoding = lru_cache(1)(self._prefix), self.strays, self.options.encoding
         for place, images, others in self.tree:
             prefix = prefix_of(place)
-            sidecars = [
-                name
-                for name in (others if images else [])
-                if is_json_name(name) or holds_captions(place + name, self.options.encoding)
-            ]
+            sidecars = [n for n in others if images and is_sidecar(place + n, encoding)]
             images = called(self.options.image_column, images) or images
             for image in (name for name in images if place + name in self.tree):
                 own = [place + name for name in _sidecars_of(image, sidecars, images)]
@@ -134,10 +129,7 @@ class Folder(Source):
 
     def _item(self, name: str, file: str, sidecars: list[str]) -> Item:
         texts = [path for path in sidecars if not is_json_name(path)]
-        documents = [
-            read_json(path, self.options.encoding) for path in sidecars if path not in texts
-        ]
-        about = {key: cell for document in documents for key, cell in document.items()}
+        documents = [read_json(p, self.options.encoding) for p in sidecars if p not in texts]
         if named := called(self.options.caption_column, texts):
             texts = named
         elif documents and self.in_json and self.in_json.is_given:
@@ -145,7 +137,7 @@ class Folder(Source):
         content = Absent("no image has this name") if file in sidecars else InFile(file)
         download = next(filter(None, map(read_download, documents)), None)
         item = Item(storable(name), [], content, download, caption_fault=fault_of(documents))
-        item = with_text_files(item, texts, self.options, about)
+        item = with_text_files(item, texts, self.options, ChainMap(*documents))
         for document in () if named else documents:
             # Beside a text file, JSON is mostly metadata: only what it calls a caption is one.
             if self.in_json and not texts:

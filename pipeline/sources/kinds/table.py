@@ -16,6 +16,7 @@ from pipeline.sources.base import (
     InFile,
     InMemory,
     Item,
+    Search,
     Source,
     SourceOptions,
 )
@@ -30,7 +31,6 @@ from pipeline.sources.tables.columns import Columns, captions_of, choose_columns
 from pipeline.sources.tables.fields import cell_of, listed
 from pipeline.sources.tables.formats import Rows, open_rows
 from pipeline.sources.tables.joins import Join
-from pipeline.sources.tables.search import Search
 
 
 def local_rows(path: Path, options: SourceOptions, only: str | None = None) -> Rows:

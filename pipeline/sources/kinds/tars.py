@@ -20,30 +20,17 @@ from pipeline.sources.base import (
     InFile,
     InMemory,
     Item,
+    Search,
     SourceOptions,
     Undecided,
 )
+from pipeline.sources.files import paths
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.files.paths import (
-    NO_CAPTION_SUFFIXES,
-    is_caption_name,
-    is_image_name,
-    is_junk,
-    is_table_name,
-    looks_like_an_image,
-    why_unread,
-)
 from pipeline.sources.files.remote import RemoteFile
-from pipeline.sources.kinds.batches import is_array_name
 from pipeline.sources.kinds.table import open_table
 from pipeline.sources.layout import LeftOut
 from pipeline.sources.matching.index import ImageIndex
-from pipeline.sources.matching.sidecars import (
-    MAX_CAPTION_BYTES,
-    is_json_name,
-    is_plain_prose,
-)
-from pipeline.sources.tables.search import Search
+from pipeline.sources.matching.sidecars import MAX_CAPTION_BYTES, is_plain_prose
 
 DAMAGED = "the tar is cut short, damaged or unreadable"
 BLOCK, MAX_TABLE_BYTES = tarfile.BLOCKSIZE, 2**29
@@ -77,8 +64,8 @@ class _Blocks:
 class Tar:
     """Images stay in a plain local tar. Those of any other go to `buffer`, a temporary file."""
 
-    def __init__(self, file: Path | RemoteFile, buffer: IO[bytes], encoding: str | None) -> None:
-        self._file, self._buffer, self._encoding = file, buffer, encoding
+    def __init__(self, file: Path | RemoteFile, buffer: IO[bytes], options: SourceOptions) -> None:
+        self.file, self._buffer, self.options = file, buffer, options
         self._in_place, self._reading = False, ""
         self.faults: list[str] = []
         self.left_out = LeftOut()
@@ -86,14 +73,12 @@ class Tar:
     def members(self) -> Iterator[Member]:
         """What can be read of a damaged tar is kept, and the damage is added to `faults`."""
         try:
-            with (
-                self._file.open("rb") if isinstance(self._file, Path) else self._file.open() as raw
-            ):
+            with self.file.open("rb") as raw:
                 yield from self._members(raw)
         except _DAMAGE as error:
-            if isinstance(error, OSError) and error.errno and isinstance(self._file, RemoteFile):
+            if isinstance(error, OSError) and error.errno and isinstance(self.file, RemoteFile):
                 raise  # of this machine or the server, and no fault of the tar
-            if is_image_name(self._reading):
+            if paths.is_image_name(self._reading):
                 yield self._reading, IMAGE, None
             self.faults.append(DAMAGED)
 
@@ -101,7 +86,7 @@ class Tar:
         if not isinstance(place, tuple):
             return Absent(DAMAGED, "unreadable")
         if self._in_place:
-            return InFile(str(self._file), *place)
+            return InFile(str(self.file), *place)
         self._buffer.seek(place[0])
         return InMemory(self._buffer.read(place[1]))
 
@@ -110,7 +95,7 @@ class Tar:
 
         head = raw.peek(8)
         codec = next((c for mark, c in _COMPRESSIONS.items() if head.startswith(mark)), None)
-        self._in_place = codec is None and isinstance(self._file, Path)
+        self._in_place = codec is None and isinstance(self.file, Path)
         blocks = _Blocks(stream := codec.open(raw) if codec else raw)
         try:
             for found in tar_file_iterator(blocks, skip_meta=None, select_files=self._wanted):
@@ -127,30 +112,31 @@ class Tar:
 
     def _wanted(self, name: str) -> bool:
         path = PurePosixPath(name)
-        is_hidden = any(is_junk(part) for part in path.parts if part != "..")
-        is_other = name.lower().endswith(NO_CAPTION_SUFFIXES) and not is_table_name(path.name)
+        is_other = name.lower().endswith(paths.NO_CAPTION_SUFFIXES)
+        if any(paths.is_junk(part) for part in path.parts if part != ".."):
+            return False
         # A sample's own array is its features, and no batch of images.
-        if not is_hidden and not is_array_name(name) and (why := why_unread(name)):
-            self.left_out.add(why, f"{self._file}: {name}")
-        self._reading = "" if is_hidden or is_other else str(path)
+        if (why := paths.why_unread(name)) and not paths.is_array_name(name):
+            self.left_out.add(why, f"{self.file}: {name}")
+        self._reading = "" if is_other and not paths.is_table_name(path.name) else str(path)
         return bool(self._reading)
 
     def _member(self, name: str, data: bytes, end: int) -> Member | None:
-        is_text = is_caption_name(name) or is_json_name(name)
-        is_table = is_table_name(PurePosixPath(name).name)
+        is_text = paths.is_caption_name(name) or paths.is_json_name(name)
+        is_table = paths.is_table_name(PurePosixPath(name).name)
         most = MAX_CAPTION_BYTES if is_text else MAX_TABLE_BYTES if is_table else MAX_FILE_BYTES
         if len(data) > most:
             self.faults.append(f"{name} is too large to read")
         elif is_text:
-            return name, JSON if is_json_name(name) else TEXT, data
+            return name, JSON if paths.is_json_name(name) else TEXT, data
         elif is_table:
             return name, TABLE, data
-        elif is_image_name(name) or looks_like_an_image(data[:16]):
+        elif paths.is_image_name(name) or paths.looks_like_an_image(data[:16]):
             if self._in_place:
                 return name, IMAGE, (end - len(data) - -len(data) % BLOCK, len(data))
             self._buffer.write(data)
             return name, IMAGE, (self._buffer.tell() - len(data), len(data))
-        elif "." in PurePosixPath(name).name and is_plain_prose(data, self._encoding):
+        elif "." in PurePosixPath(name).name and is_plain_prose(data, self.options.encoding):
             return name, TEXT, data
         return None
 
@@ -158,8 +144,8 @@ class Tar:
 class PackedTables(Search):
     """Tables of captions that are packed into a tar with their images."""
 
-    def __init__(self, tar: str, images: Iterable[str], options: SourceOptions) -> None:
-        self._tar, self._images, self._options, self._captions = tar, images, options, MultiMap()
+    def __init__(self, tar: Tar, images: Iterable[str]) -> None:
+        self._tar, self._images, self._captions = tar, images, MultiMap()
         self.read, self.missing = set[str](), list[Item]()
 
     @cached_property
@@ -168,11 +154,12 @@ class PackedTables(Search):
 
     def add(self, name: str, data: bytes) -> TesseraError | str | None:
         """Returns why, if the file turns out to be no table of these images."""
-        self.name, self._hints = f"{self._tar}: {name}", f"{name} {self._options.image_root or ''} "
+        options = self._tar.options
+        self.name, self._hints = f"{self._tar.file}: {name}", f"{name} {options.image_root or ''} "
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, Path(name).name)).write_bytes(data)
             try:
-                table = open_table(path, self._options, self)
+                table = open_table(path, options, self)
             except Undecided:
                 raise
             except TesseraError as error:

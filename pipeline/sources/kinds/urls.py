@@ -20,19 +20,12 @@ from pipeline.sources.base import (
     Deferred,
     InFile,
     Item,
+    Search,
     Source,
     SourceOptions,
     in_units,
 )
-from pipeline.sources.files.paths import (
-    expand_braces,
-    is_image_name,
-    is_junk,
-    is_table_name,
-    is_tar_name,
-    is_url,
-    why_unread,
-)
+from pipeline.sources.files import paths
 from pipeline.sources.files.remote import RemoteFile, filesystem, look_up, with_retries
 from pipeline.sources.images.decode import BadImage
 from pipeline.sources.kinds.table import Table, open_table
@@ -40,7 +33,6 @@ from pipeline.sources.kinds.webdataset import WebDataset
 from pipeline.sources.layout import NAME_IT, Layout, LeftOut
 from pipeline.sources.matching.locate import LocalSearch
 from pipeline.sources.tables.advice import is_about_a_shard
-from pipeline.sources.tables.search import Search
 
 LOOK_UPS_AT_ONCE = 16
 NAMES_TRIED = 4
@@ -48,24 +40,24 @@ NAMES_TRIED = 4
 
 def describe_url(url: str, options: SourceOptions) -> Layout:
     """By names alone, since to look into a file is to download it."""
-    spelled, left_out = expand_braces(url), LeftOut()
+    spelled, left_out = paths.expand_braces(url), LeftOut()
     with ThreadPoolExecutor(LOOK_UPS_AT_ONCE) as pool:
         found = dict(zip(spelled, pool.map(_files_at, spelled), strict=True))
     left_out.add("not there.", *(without_credentials(each) for each in found if not found[each]))
     files = list(dict.fromkeys(chain.from_iterable(found.values())))
     names, tars, tables = dict.fromkeys(map(str, files)), [], []
     for file in (file for file in files if not is_about_a_shard(str(file), names.__contains__)):
-        if is_tar_name(file.name):
+        if paths.is_tar_name(file.name):
             tars.append(file)
-        elif is_table_name(file.name) or file.url in found:
+        elif paths.is_table_name(file.name) or file.url in found:
             tables.append(file)
-        elif why := why_unread(file.name):
+        elif why := paths.why_unread(file.name):
             left_out.add(why, file)
     if not (tars or tables):
         shown = without_credentials(url)
         raise TesseraError(f"there are no shards or tables at {shown} - check the URL.")
     if tars or all(file.name.endswith((".parquet", ".arrow")) for file in tables):
-        left_out.add("at a URL, only a table can name images.", *filter(is_image_name, names))
+        left_out.add("at a URL, only a table can name images.", *filter(paths.is_image_name, names))
     if not tars:
         return Layout([RemoteTables(tables, options)], (), left_out)
     left_out.add(f"it lies among tars. {NAME_IT}", *tables)
@@ -75,7 +67,7 @@ def describe_url(url: str, options: SourceOptions) -> Layout:
 def _files_at(url: str) -> list[RemoteFile]:
     """A file, the matches of a pattern, or the files in a folder."""
     system, path = filesystem(url)
-    if not is_url(url) and re.search(r"[*?\[]", path):
+    if not paths.is_url(url) and re.search(r"[*?\[]", path):
         listing = with_retries(url, lambda: system.glob(path, detail=True))
     elif (about := look_up(url)) is None:
         return []
@@ -91,7 +83,7 @@ def _files_at(url: str) -> list[RemoteFile]:
     return [
         RemoteFile.described(system.unstrip_protocol(name), about)
         for name, about in sorted(listing.items())
-        if about["type"] == "file" and not is_junk(name.rpartition("/")[2])
+        if about["type"] == "file" and not paths.is_junk(name.rpartition("/")[2])
     ]
 
 
@@ -121,8 +113,8 @@ class RemoteTables(Source):
     def files(self) -> Iterator[str]:
         yield from (file.stamp for file in self.tables)
         for part in self.parts(1) if self.options.image_root else ():
-            for item in () if isinstance(part, Deferred) else part:
-                yield from [item.content.path] if isinstance(item.content, InFile) else []
+            contents = () if isinstance(part, Deferred) else (item.content for item in part)
+            yield from (content.path for content in contents if isinstance(content, InFile))
 
     def notes(self) -> Iterator[str]:
         with _fetched(self.tables[0], self.options) as table:
@@ -140,7 +132,8 @@ def _fetched(file: RemoteFile, options: SourceOptions) -> Iterator[Table]:
         path = Path(folder, file.name.strip(".")[-200:] or "table")
         with file.open() as source, path.open("wb") as copy:
             shutil.copyfileobj(source, copy)
-        search = LocalSearch(path, options.image_root) if options.image_root else _Beside(file)
+        root = options.image_root
+        search = LocalSearch(path, root) if root else _Beside(file.url)
         search.name = str(file)
         try:
             yield open_table(path, options, search)
@@ -160,19 +153,18 @@ class AtUrl:
             raise BadImage("missing_image", "no such file") from None
 
 
+@dataclass
 class _Beside(Search):
     """A table's paths start at its own URL. A URL in a cell is never fetched."""
 
-    def __init__(self, table: RemoteFile) -> None:
-        super().__init__(str(table))
-        self._url = table.url
+    url: str = field(repr=False)
 
     def find(self, name: str) -> Content:
         parts = [part for part in name.replace("\\", "/").split("/") if part not in ("", ".")]
-        if not is_image_name(name) or "://" in name:
+        if not paths.is_image_name(name) or "://" in name:
             return Absent("not the path of an image")
-        address, mark, query = self._url.partition("?")
-        path = quote("/".join(parts)) if is_url(address) else "/".join(parts)
+        address, mark, query = self.url.partition("?")
+        path = quote("/".join(parts)) if paths.is_url(address) else "/".join(parts)
         return AtUrl(f"{address.rpartition('/')[0]}/{path}{mark}{query}")
 
     def share(self, names: Sequence[str], thorough: bool = True) -> float:

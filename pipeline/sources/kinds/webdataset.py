@@ -1,10 +1,12 @@
 """WebDataset shards: tars in which the files of a sample share a key, up to the first dot."""
 
 import tempfile
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 from pipeline.sources.base import Absent, Deferred, Item, Source, SourceOptions
 from pipeline.sources.files.multimap import MultiMap
@@ -58,8 +60,8 @@ def _items(
     file: Path | RemoteFile, options: SourceOptions, chosen: dict[str, set[str]], is_first: bool
 ) -> Iterator[Item]:
     with tempfile.TemporaryFile() as buffer:
-        tar = Tar(file, buffer, options.encoding)
-        yield from (samples := _Samples(str(file), tar, options, chosen))
+        tar = Tar(file, buffer, options)
+        yield from (samples := _Samples(tar, chosen))
     for fault in tar.faults:
         yield Item(storable(file.name), [], Absent(storable(fault), "unreadable"))
     if is_first and not samples.tables.read:
@@ -87,23 +89,20 @@ def _split(key: str, members: list[Member]) -> Iterator[list[Member]]:
 
 
 class _Samples:
-    def __init__(
-        self, name: str, tar: Tar, options: SourceOptions, chosen: dict[str, set[str]]
-    ) -> None:
-        self._name, self._tar, self._options = name, tar, options
+    def __init__(self, tar: Tar, chosen: dict[str, set[str]]) -> None:
+        self._tar, self._options = tar, tar.options
         self._image_fields, self._caption_fields = chosen["images"], chosen["captions"]
         self._table_keys: dict[str, None] = {}
         # `tar` itself stores files in any order.
         self._by_key = MultiMap(map(self._keyed, tar.members()))
         images = (m[0] for _, group in self._by_key.in_order() for m in _of_kind(group, IMAGE))
-        self.tables = PackedTables(name, images, options)
+        self.tables = PackedTables(tar, images)
         self._add_tables()
 
     def __iter__(self) -> Iterator[Item]:
-        for sample in self._samples():
-            if not (
-                sample := [m for m in sample if m[1] != TABLE and m[0] not in self.tables.read]
-            ):
+        read = self.tables.read
+        for members in self._samples():
+            if not (sample := [m for m in members if m[1] != TABLE and m[0] not in read]):
                 continue
             if len(sample) == len(_of_kind(sample, IMAGE)):
                 sample = sample + self._in_another_folder(sample)
@@ -149,11 +148,11 @@ class _Samples:
     @cached_property
     def _in_json(self) -> JsonCaptions:
         documents = filter(None, map(self._documents, self._samples()))
-        sample = list(map(_merged, islice(documents, SAMPLE_ROWS)))
-        return JsonCaptions(f"the JSON files in {self._name}", sample, self._options)
+        sample = [ChainMap(*each) for each in islice(documents, SAMPLE_ROWS)]
+        return JsonCaptions(f"the JSON files in {self._tar.file}", sample, self._options)
 
     def _item(self, sample: list[Member]) -> Item | None:
-        images, about = _of_kind(sample, IMAGE), _merged(documents := self._documents(sample))
+        images, about = _of_kind(sample, IMAGE), ChainMap(*(documents := self._documents(sample)))
         image = self._choose_image(images) if images else None
         name = storable(image[0] if image else stem(sample[0][0]))
         try:
@@ -182,7 +181,7 @@ class _Samples:
         bare = sorted((f for f in fields if "." not in f), key=lambda f: f.lower() == "png")
         fields = bare[:1] or list(dict.fromkeys(fields))
         if len(fields) > 1:
-            raise tie(self._name, fields, "image")
+            raise tie(self._tar.file, fields, "image")
         _note(self._image_fields, fields)
         return by_field[fields[0]]
 
@@ -202,7 +201,7 @@ class _Samples:
         distinct = dict.fromkeys(files[name] for name in names)
         return [text for data in distinct for text in captions_in_text(data, about, self._options)]
 
-    def _documents(self, sample: list[Member]) -> list[Row]:
+    def _documents(self, sample: list[Member]) -> list[dict[str, Any]]:
         return [parse_json(m[0], _bytes(m), self._options.encoding) for m in _of_kind(sample, JSON)]
 
 
@@ -212,13 +211,8 @@ def _note(seen: set[str], fields: list[str]) -> None:
 
 
 def _is_table(member: Member) -> bool:
-    name = member[0].rpartition("/")[2]
-    return member[1] != IMAGE and is_table_name(name)
+    return member[1] != IMAGE and is_table_name(member[0].rpartition("/")[2])
 
 
 def _bytes(member: Member) -> bytes:
     return member[2] if isinstance(member[2], bytes) else b""
-
-
-def _merged(documents: list[Row]) -> Row:
-    return {key: value for about in reversed(documents) for key, value in about.items()}

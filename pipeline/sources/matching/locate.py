@@ -9,28 +9,14 @@ from itertools import chain, islice
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import Absent, Content, InFile, Undecided
-from pipeline.sources.files.paths import (
-    AUXILIARY,
-    anchored,
-    file_names,
-    given_folder,
-    is_caption_name,
-    is_image_file,
-    is_image_name,
-    is_table_name,
-    is_url,
-    subfolders,
-    walk,
-)
-from pipeline.sources.matching.index import ImageIndex, images_in, parts_of
-from pipeline.sources.matching.resolve import PathResolver
+from pipeline.sources.base import Absent, Content, InFile, Locator, Search, Undecided
+from pipeline.sources.files import paths
+from pipeline.sources.matching.index import ImageIndex, PathResolver, images_in, parts_of
 from pipeline.sources.tables.fields import words_of
-from pipeline.sources.tables.search import Locator, Search
 
-_IMAGE_WORD = r"(image|img|photo|pic|picture|jpe?g|png)s?"
-_IMAGE_FOLDER = re.compile(rf"(^|[_ -]){_IMAGE_WORD}\d*$", re.I)
-_MAY_BE_DERIVED = AUXILIARY | {
+_IMAGE_WORD = re.compile(r"(image|img|photo|pic|picture|jpe?g|png)s?")
+_IMAGE_FOLDER = re.compile(rf"(^|[_ -]){_IMAGE_WORD.pattern}\d*$", re.I)
+_MAY_BE_DERIVED = paths.AUXILIARY | {
     *("label", "labels", "annotation", "annotations", "gt", "trimaps", "parsing", "pose", "poses"),
     *("densepose", "sketch", "sketches", "lineart", "scribble", "hed", "hint", "hints", "normals"),
 }
@@ -49,7 +35,7 @@ class LocalSearch(Search):
 
     @cached_property
     def _root(self) -> Path | None:
-        if (root := given_folder(self._given, self.table.parent)) or self._given is None:
+        if (root := paths.given_folder(self._given, self.table.parent)) or self._given is None:
             return root
         raise TesseraError(
             f"filter_pairs.image_root: there is no folder {self._given}. Correct it."
@@ -60,7 +46,7 @@ class LocalSearch(Search):
         """Made only when a path does not lead to its image."""
         near = [self.table.parent, *_siblings(self.table, by_id=True)]
         trees = [self._root] if self._root else near
-        return ImageIndex(images_in(chain.from_iterable(map(walk, trees))))
+        return ImageIndex(images_in(chain.from_iterable(map(paths.walk, trees))))
 
     def any_image(self) -> str | None:
         return self.index.first
@@ -77,7 +63,7 @@ class LocalSearch(Search):
 
     def _best_locator(self, names: list[str]) -> "_LocalLocator":
         roots = [self._root or self.table.parent]
-        if names and not self._root and not all(map(is_url, names)):
+        if names and not self._root and not all(map(paths.is_url, names)):
             roots = self._roots(names)
         by_path = _LocalLocator(self, roots, names, anywhere=False)
         is_doubtful = self._has_nearer_ids(names, roots) or self._may_be_masks(names, roots)
@@ -96,7 +82,11 @@ class LocalSearch(Search):
     def _has_nearer_ids(self, names: Sequence[str], roots: list[Path]) -> bool:
         """Below the table, 0007.jpg is a likelier 7 than a 7.jpg in the folder above."""
         here = self.table.parent.resolve()
-        if self._root or any(map(is_image_name, names)) or roots[0].resolve().is_relative_to(here):
+        if (
+            self._root
+            or any(map(paths.is_image_name, names))
+            or roots[0].resolve().is_relative_to(here)
+        ):
             return False
         found = [Path(path).parent.resolve() for name in names for path in self.index.best(name)]
         return 2 * sum(folder.is_relative_to(here) for folder in found) > len(names)
@@ -126,20 +116,21 @@ class LocalSearch(Search):
 
     def _further_roots(self, names: Sequence[str]) -> list[Path]:
         """Any folder of the source, or one beside the table's with a name such as TrainImgs."""
-        if not all(map(is_image_name, names)):
+        if not all(map(paths.is_image_name, names)):
             return []
         if self._within is None or self._within == self.table.parent:
-            tops = list(filter(_mentions_images, subfolders(_parent(self.table))))
+            beside = paths.subfolders(_parent(self.table))
+            tops = [f for f in beside if any(map(_IMAGE_WORD.fullmatch, words_of(f.name)))]
         else:
-            tops = subfolders(self._within)
+            tops = paths.subfolders(self._within)
         # A folder with captions of its own is another set.
         tops = [top for top in tops if top == self.table.parent or not _has_captions(top)]
-        folders = islice(chain.from_iterable(map(walk, tops)), MAX_CANDIDATES)
+        folders = islice(chain.from_iterable(map(paths.walk, tops)), MAX_CANDIDATES)
         found = [
             root
             for root in folders
             if any(self.follow(root, name) for name in names)
-            and not (words_of(root.name) & AUXILIARY or _has_captions(root))
+            and not (words_of(root.name) & paths.AUXILIARY or _has_captions(root))
         ]
         for name in names:
             if len(rivals := [root for root in found if self.follow(root, name)]) > 1:
@@ -147,8 +138,8 @@ class LocalSearch(Search):
         return found
 
     def follow(self, root: Path, name: str) -> str | None:
-        path = None if is_url(name) else self.resolver.find(root, name)
-        return path if path and is_image_file("", path) else None
+        path = None if paths.is_url(name) else self.resolver.find(root, name)
+        return path if path and paths.is_image_file("", path) else None
 
     def _in_both(self, name: str, first: object, second: object) -> Undecided:
         return Undecided(
@@ -172,13 +163,13 @@ class _LocalLocator:
     def find(self, name: str) -> Content:
         if not name:
             return Absent("the row has no image")
-        for root in () if is_url(name) else self._roots:
+        for root in () if paths.is_url(name) else self._roots:
             if path := self._search.resolver.find(root, name):
                 return InFile(path)
-        paths = self._best(name)
-        if paths and (self._anywhere or (len(paths) == 1 and self._is_near(name, paths[0]))):
-            return InFile(paths[0]) if len(paths) == 1 else Absent(f"{paths[0]} or {paths[1]}?")
-        if is_url(name):
+        best = self._best(name)
+        if best and (self._anywhere or (len(best) == 1 and self._is_near(name, best[0]))):
+            return InFile(best[0]) if len(best) == 1 else Absent(f"{best[0]} or {best[1]}?")
+        if paths.is_url(name):
             return Absent("a URL, not a file")
         return InFile(os.path.join(self._roots[0], name.replace("\\", "/")))  # noqa: PTH118
 
@@ -209,12 +200,11 @@ def _parent(table: Path) -> Path:
     return Path(os.path.normpath(table.parent.absolute() / ".."))
 
 
-def _mentions_images(folder: Path) -> bool:
-    return any(re.fullmatch(_IMAGE_WORD, word) for word in words_of(folder.name))
-
-
 def _has_captions(folder: Path) -> bool:
-    return any(is_table_name(name) or is_caption_name(name) for name in file_names(folder))
+    return any(
+        paths.is_table_name(name) or paths.is_caption_name(name)
+        for name in paths.file_names(folder)
+    )
 
 
 def _is_named(table: Path, folder: Path) -> bool:
@@ -235,7 +225,7 @@ def _siblings(table: Path, by_id: bool = False) -> list[Path]:
 
     return [
         folder
-        for folder in subfolders(_parent(table))
+        for folder in paths.subfolders(_parent(table))
         if ((any_will_do and by_id) or may_hold_them(folder)) and not folder.samefile(table.parent)
     ][:MAX_CANDIDATES]
 
@@ -247,9 +237,9 @@ def _candidate_roots(table: Path) -> Iterator[list[Path]]:
     parent, is_named = _parent(table), partial(_is_named, table)
 
     def deeper(folders: list[Path]) -> list[Path]:
-        return [sub for folder in folders for sub in subfolders(folder)][:MAX_CANDIDATES]
+        return [sub for folder in folders for sub in paths.subfolders(folder)][:MAX_CANDIDATES]
 
-    below = subfolders(here)[:MAX_CANDIDATES]
+    below = paths.subfolders(here)[:MAX_CANDIDATES]
     siblings = _siblings(table)
     yield list(filter(is_named, below))
     yield list(filter(is_named, siblings))
@@ -258,7 +248,7 @@ def _candidate_roots(table: Path) -> Iterator[list[Path]]:
     yield below
     yield deeper(below)
     yield [parent]
-    yield [Path(anchored("."))]
+    yield [Path(paths.anchored("."))]
     yield [folder for folder in siblings if folder.name.lower() == "images"]
     yield siblings
     yield deeper(siblings)

@@ -7,19 +7,11 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from pipeline.sources.base import Absent, InFile, Item, SourceOptions, Undecided
+from pipeline.sources.files import paths
 from pipeline.sources.files.multimap import MultiMap
-from pipeline.sources.files.paths import (
-    CAPTION_SUFFIXES,
-    NO_CAPTION_SUFFIXES,
-    file_names,
-    given_folder,
-    is_caption_name,
-    is_image_name,
-    key_of,
-    walk,
-)
 from pipeline.sources.files.text import UnknownEncoding, caption_lines, decode_text, storable
 from pipeline.sources.files.tree import Tree, stem
 from pipeline.sources.images.decode import BadImage
@@ -45,10 +37,6 @@ _PARAGRAPHS = re.compile(
 )
 
 
-def is_json_name(name: str) -> bool:
-    return name.lower().endswith(".json")
-
-
 def is_plain_prose(data: bytes, encoding: str | None) -> bool:
     """Whether a file with an unknown extension holds a caption."""
     try:
@@ -59,10 +47,12 @@ def is_plain_prose(data: bytes, encoding: str | None) -> bool:
     return is_text and not text.startswith(("<", "{", "[")) and is_prose(text)
 
 
-def holds_captions(path: str, encoding: str | None) -> bool:
-    if is_caption_name(path) or is_json_name(path) or path.lower().endswith(NO_CAPTION_SUFFIXES):
-        return is_caption_name(path)
-    return not is_image_name(path) and is_plain_prose(_read(path), encoding)
+def is_sidecar(path: str, encoding: str | None) -> bool:
+    """Whether the file may describe an image."""
+    if paths.is_caption_name(path) or paths.is_json_name(path):
+        return True
+    is_other = path.lower().endswith(paths.NO_CAPTION_SUFFIXES) or paths.is_image_name(path)
+    return not is_other and is_plain_prose(_read(path), encoding)
 
 
 def _read(path: str) -> bytes:
@@ -83,7 +73,7 @@ def fault_of(documents: Iterable[Row]) -> str:
     return next((about.fault for about in documents if isinstance(about, DamagedJson)), "")
 
 
-def parse_json(name: str, data: bytes, encoding: str | None) -> Row:
+def parse_json(name: str, data: bytes, encoding: str | None) -> dict[str, Any]:
     try:
         about = DECODER.decode(decode_text(data, encoding).strip(BLANK + "\r\n") or "{}")
     except (ValueError, RecursionError, UnknownEncoding) as error:
@@ -91,7 +81,7 @@ def parse_json(name: str, data: bytes, encoding: str | None) -> Row:
     return about if isinstance(about, dict) else {"captions": about}
 
 
-def read_json(path: str, encoding: str | None) -> Row:
+def read_json(path: str, encoding: str | None) -> dict[str, Any]:
     try:
         return parse_json(path, InFile(path).read(MAX_CAPTION_BYTES), encoding)
     except BadImage as error:
@@ -111,9 +101,9 @@ def captions_in_text(data: bytes, about: Row, options: SourceOptions) -> list[st
     return captions_in(caption_lines(cell) if by_line and isinstance(cell, str) else cell)
 
 
-def with_text_files(item: Item, paths: Sequence[str], options: SourceOptions, about: Row) -> Item:
+def with_text_files(item: Item, texts: Sequence[str], options: SourceOptions, about: Row) -> Item:
     captions: list[str] = []
-    for path in paths:
+    for path in texts:
         try:
             own = captions_in_text(InFile(path).read(MAX_CAPTION_BYTES), about, options)
         except (BadImage, UnknownEncoding) as error:
@@ -137,41 +127,42 @@ class Strays:
     def __init__(self, tree: Tree, options: SourceOptions) -> None:
         self._tree, self._options = tree, options
         self._texts, self._taken = MultiMap(), MultiMap()
-        self.image_root = given_folder(options.image_root, tree.roots[0])
+        self.image_root = paths.given_folder(options.image_root, tree.roots[0])
         self.ties: dict[Path, Undecided] = {}
         self.example: tuple[str, str] | None = None
         for folder in tree.folders():
-            images = list(islice(filter(is_image_name, file_names(folder)), 2))
+            images = list(islice(filter(paths.is_image_name, paths.file_names(folder)), 2))
             found = dict(_in_its_own_folder(folder, images[0])) if len(images) == 1 else {}
             for text, image in found.items() or (self._beside if images else self._apart)(folder):
-                self._texts.extend([(key_of(image), text)])
-                self._taken.extend([(key_of(text), None)])
+                self._texts.extend([(paths.key_of(image), text)])
+                self._taken.extend([(paths.key_of(text), None)])
                 self.example = min(self.example or (text, image), (text, image))
 
     @cached_property
     def hold_captions(self) -> bool:
         """Rather than labels, or the JSON of boxes."""
         text, encoding = self.example[0] if self.example else "", self._options.encoding
-        if is_json_name(text):
+        if paths.is_json_name(text):
             return has_captions(fields_of([read_json(text, encoding)]))
         return is_plain_prose(_read(text), encoding)
 
     def of(self, image: str) -> list[str]:
-        return sorted(self._texts[key_of(image)]) if self.example else []
+        return sorted(self._texts[paths.key_of(image)]) if self.example else []
 
     def has_image(self, text: str | Path) -> bool:
-        return self.example is not None and bool(self._taken[key_of(text)])
+        return self.example is not None and bool(self._taken[paths.key_of(text)])
 
     @cached_property
     def _index(self) -> ImageIndex:
-        folders = walk(self.image_root) if self.image_root else self._tree.folders()
+        folders = paths.walk(self.image_root) if self.image_root else self._tree.folders()
         return ImageIndex(images_in(folders))
 
     def _beside(self, folder: Path) -> Iterator[tuple[str, str]]:
         """fox.blip.txt is for fox.jpg. So is fox_2.txt, if there is no fox.txt."""
         place = os.path.join(folder, "")  # noqa: PTH118
-        endings = (n for n in file_names(folder) if is_caption_name(n) and _shortened(stem(n)))
-        for name in endings:
+        for name in filter(paths.is_caption_name, paths.file_names(folder)):
+            if not _shortened(stem(name)):
+                continue
             if any(os.path.exists(place + stem(name) + end) for end in (".jpg", ".png")):  # noqa: PTH110
                 continue
             own, short = (
@@ -183,7 +174,7 @@ class Strays:
 
     def _apart(self, folder: Path) -> Iterator[tuple[str, str]]:
         place, encoding = os.path.join(folder, ""), self._options.encoding or "cp1252"  # noqa: PTH118
-        sample = islice(filter(is_caption_name, file_names(folder)), SAMPLE_FILES)
+        sample = islice(filter(paths.is_caption_name, paths.file_names(folder)), SAMPLE_FILES)
         texts = [decode_text(_read(place + name), encoding) for name in sample]
         if any(map(str.strip, texts)) and not any(map(is_worded, texts)):  # boxes, as YOLO has them
             return
@@ -201,9 +192,8 @@ class Strays:
     def _matches(self, folder: Path) -> Iterator[tuple[str, list[str], int]]:
         """Each file with the images of its name whose folders are named most like its own."""
         place, own = os.path.join(folder, ""), set(parts_of(str(folder)))  # noqa: PTH118
-        for name in file_names(folder):
-            if not (is_json_name(name) or holds_captions(place + name, self._options.encoding)):
-                continue
+        encoding = self._options.encoding
+        for name in filter(lambda n: is_sidecar(place + n, encoding), paths.file_names(folder)):
             images = self._index.best(stem(name)) or self._index.best(_shortened(stem(name)))
             if ABOUT_THE_SET.match(name):  # at the top of a set, it is not for images/readme.png
                 images = [image for image in images if not Path(image).is_relative_to(folder)]
@@ -216,7 +206,7 @@ class Strays:
 def _in_its_own_folder(folder: Path, image: str) -> Iterator[tuple[str, str]]:
     """7/caption.txt is for 7/image.jpg."""
     place = os.path.join(folder, "")  # noqa: PTH118
-    for name in () if _has_text(place + image) else file_names(folder):
+    for name in () if _has_text(place + image) else paths.file_names(folder):
         if _OF_THE_ONE_IMAGE.fullmatch(name) and stem(name) != stem(image):
             yield place + name, place + image
 
@@ -228,5 +218,5 @@ def _shortened(name: str) -> str:
 
 
 def _has_text(image: str) -> bool:
-    names = (base + end for base in (image, image.rpartition(".")[0]) for end in CAPTION_SUFFIXES)
-    return any(map(os.path.exists, names))
+    bases = image, image.rpartition(".")[0]
+    return any(os.path.exists(base + end) for base in bases for end in paths.CAPTION_SUFFIXES)  # noqa: PTH110

@@ -9,14 +9,9 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import SourceOptions, Undecided
-from pipeline.sources.files.paths import (
-    AUXILIARY,
-    is_caption_name,
-    is_image_name,
-    is_url,
-    looks_like_an_image,
-)
+from pipeline.sources.base import Locator, Search, SourceOptions, Undecided
+from pipeline.sources.files import paths
+from pipeline.sources.files.paths import is_caption_name, is_url
 from pipeline.sources.tables import cells
 from pipeline.sources.tables.advice import download_first
 from pipeline.sources.tables.cells import CAPTION_NAMES, IMAGE_NAMES, URL_NAMES, Row, plain, ranked
@@ -37,7 +32,6 @@ from pipeline.sources.tables.fields import (
     words_of,
 )
 from pipeline.sources.tables.formats import Rows
-from pipeline.sources.tables.search import Locator, Search
 
 _IMAGE_WORDS = {"image", "img", "photo", "pic", "picture", "file", "filename", "path"}
 _IDENTIFIERS = ("key", "id", "name", "uid", "uuid", "stem")
@@ -54,18 +48,13 @@ class Columns:
     image: str
     captions: list[str]
     locator: Locator
-    embedded: bool
-    """Whether the table holds the images themselves."""
-    name: str | None
-    """A column that names embedded images."""
-    folder: str | None
-    """A column that tells images of one name apart."""
-    names_texts: bool
-    """Whether the captions' column has the paths of caption files."""
+    embedded: bool  # whether the table holds the images themselves
+    name: str | None  # a column that names embedded images
+    folder: str | None  # a column that tells images of one name apart
+    names_texts: bool  # whether the captions' column has the paths of caption files
     holds_labels: bool
     """Whether its captions are single words, numbers or URLs, and are not called captions."""
-    is_worded: bool
-    """Whether its captions are words rather than checksums or numbers."""
+    is_worded: bool  # whether its captions are words rather than checksums or numbers
     other_prose: list[str]
 
     @property
@@ -110,7 +99,7 @@ def _choose(rows: Rows, fields: Fields, options: SourceOptions) -> tuple[str, li
     search, where = rows.search, rows.search.name
     urls = [n for n in fields if plain(n) not in CAPTION_NAMES and _are_urls(fields[n])]
     # YFCC has the address of a photo's page as well as that of the photo.
-    urls.sort(key=lambda n: (not is_image_name(str(fields[n][0])), plain(n) not in URL_NAMES))
+    urls.sort(key=lambda n: (not paths.is_image_name(str(fields[n][0])), plain(n) not in URL_NAMES))
     if options.image_column:
         image: str | None = given_field(where, fields, options.image_column, "image_column")
     else:
@@ -125,9 +114,8 @@ def _choose(rows: Rows, fields: Fields, options: SourceOptions) -> tuple[str, li
         captions = captions or [name for name in others if _names_texts(others[name])][:1]
     embedded = image is not None and _holds_bytes(fields[image])
     if urls and not embedded and not _is_downloaded(image, fields, urls, search, options):
-        raise download_first(
-            rows, list(fields), image if image and image in urls else urls[0], captions
-        )
+        url = image if image and image in urls else urls[0]
+        raise download_first(rows, list(fields), url, captions)
     if image is None or (not captions and options.needs_captions):
         what, more = "caption", ""
         if image is None:
@@ -176,14 +164,14 @@ def _image_field(fields: Fields, urls: list[str], search: Search) -> str | None:
     top = [name for name in fields if parent_of(name, fields) is None]
     known = ranked(top, IMAGE_NAMES)
     known += [n for n in fields if n not in top and plain(last_name(n)) in IMAGE_NAMES]
-    known = [n for n in known if n in top or not words_of(n) & AUXILIARY]
+    known = [n for n in known if n in top or not words_of(n) & paths.AUXILIARY]
     usable = known + [n for n in fields if n not in known and plain(n) not in CAPTION_NAMES]
     usable = [n for n in usable if not any(parent_of(other, fields) == n for other in fields)]
     binary = [n for n in usable if _holds_bytes(fields[n])]
     pictures = [
         name
         for name in binary
-        if any(looks_like_an_image(cells.image_bytes(cell) or b"") for cell in fields[name])
+        if any(paths.looks_like_an_image(cells.image_bytes(cell) or b"") for cell in fields[name])
     ]
     if embedded := pictures or [name for name in binary if name in known]:
         return embedded[0] if embedded[0] in known else _one_of(embedded, search)
@@ -191,10 +179,10 @@ def _image_field(fields: Fields, urls: list[str], search: Search) -> str | None:
     files = [n for n in usable if 2 * sum(map(cells.is_image, names[n])) >= len(names[n]) > 0]
     if files and files[0] in known:
         # Of a bare name and a path to the same file, the path finds it.
-        paths = [n for n in files if n in known and re.search(r"[/\\]", names[n][0])]
-        is_same = paths and PurePosixPath(names[paths[0]][0]).name == names[files[0]][0]
+        whole = [n for n in files if n in known and re.search(r"[/\\]", names[n][0])]
+        is_same = whole and PurePosixPath(names[whole[0]][0]).name == names[files[0]][0]
         if is_same or search.share(names[files[0]]) > 0:
-            return paths[0] if is_same else files[0]
+            return whole[0] if is_same else files[0]
         usable = [n for n in usable if n in known or n in urls or plain(n) in _IDENTIFIERS]
         return _resolving(usable, names, known, urls, search) or files[0]
     # A title that was taken for the header may have called the images' column "Captions".
@@ -248,7 +236,7 @@ def _distinct(fields: list[str], names: dict[str, list[str]]) -> list[str]:
 
 
 def _one_of(rivals: list[str], search: Search) -> str:
-    rivals = [name for name in rivals if not words_of(name) & AUXILIARY] or rivals
+    rivals = [name for name in rivals if not words_of(name) & paths.AUXILIARY] or rivals
     if len(rivals) > 1:
         raise tie(search.name, rivals, "image")
     return rivals[0]

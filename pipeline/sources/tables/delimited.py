@@ -8,7 +8,7 @@ from operator import not_
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import SourceOptions
+from pipeline.sources.base import Search, SourceOptions
 from pipeline.sources.files.paths import is_url
 from pipeline.sources.files.text import LONGEST_CAPTION, open_text
 from pipeline.sources.tables.cells import (
@@ -22,7 +22,6 @@ from pipeline.sources.tables.cells import (
     plain,
 )
 from pipeline.sources.tables.dialect import BLANK, Dialect, lines_of
-from pipeline.sources.tables.search import Search
 
 DELIMITERS = ("\t", ",", ";", "|")
 SAMPLE_LINES = 200
@@ -34,10 +33,8 @@ Test = Callable[[str], bool]
 @dataclass(frozen=True)
 class Heading:
     dialect: Dialect
-    skipped: int
-    """The rows of title and header."""
-    names: list[str]
-    """Without a header, columns are named 1, 2, 3..."""
+    skipped: int  # the rows of title and header
+    names: list[str]  # without a header, columns are named 1, 2, 3
     evidence: tuple[bool, int, int]
     """Whether the header has a known name; the rows that clearly name an image; those that may."""
 

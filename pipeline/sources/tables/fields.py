@@ -123,9 +123,7 @@ def idle_keys(options: SourceOptions, fields: Iterable[str]) -> list[str]:
     """Those that name none of `fields`. That is no error, as they may be for another source."""
     given = {"image_column": options.image_column, "caption_column": options.caption_column}
     names = " ".join(map(plain, fields))
-    return [
-        f"filter_pairs.{key}" for key, name in given.items() if name and plain(name) not in names
-    ]
+    return [f"filter_pairs.{key}" for key, n in given.items() if n and plain(n) not in names]
 
 
 def given_field(where: object, fields: Fields, wanted: str, key: str) -> str:

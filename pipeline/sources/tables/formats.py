@@ -7,13 +7,12 @@ from functools import partial
 from pathlib import Path
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import SourceOptions
+from pipeline.sources.base import Search, SourceOptions
 from pipeline.sources.files.text import open_text, suffix_of
 from pipeline.sources.tables.cells import Row
 from pipeline.sources.tables.delimited import delimited_rows
 from pipeline.sources.tables.fields import SAMPLE_ROWS
 from pipeline.sources.tables.json_rows import Document, has_lines, line_rows
-from pipeline.sources.tables.search import Search
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class Join:
                 yield row
             else:
                 ids = _ids(row.get(self.foreign_key)) or [f"(none, in row {number})"]
-                by_id.extend((key, _plain_data(row)) for key in ids)
+                by_id.extend((key, dict(row)) for key in ids)
         for row in images:
             seen.extend([(key := _id(row.get(self.own_key)), None)])
             yield from (notes | dict(row) for notes in by_id[key] or [{}])
@@ -60,16 +60,13 @@ def find_joins(
         and _has_ids(rows_of(listing, only=keys[0]), keys[0], samples[path][keys[1]])
     ]
     # Ids may start again in each split, so train_texts goes with train_imgs alone.
-    fit = {(own, join.captions): len(_words(own) & _words(join.captions)) for own, join in joins}
+    words = {p: words_of(f"{p.parent.name} {p.name.partition('.')[0]}") for p in samples}
+    fit = {(own, join.captions): len(words[own] & words[join.captions]) for own, join in joins}
     return [
         (own, join)
         for own, join in joins
         if all(fit[own, join.captions] >= n for p, n in fit.items() if {own, join.captions} & {*p})
     ]
-
-
-def _words(path: Path) -> set[str]:
-    return words_of(f"{path.parent.name} {path.name.partition('.')[0]}")
 
 
 def _sample(path: Path, rows_of: Callable[[Path], Rows]) -> Fields:
@@ -108,12 +105,3 @@ def _id(cell: Any) -> str:
 def _ids(cell: Any) -> list[str]:
     cell = parsed(cell)
     return list(filter(None, map(_id, cell if isinstance(cell, list) else [cell])))
-
-
-def _plain_data(value: Any) -> Any:
-    """As a MultiMap can store it: Parquet has dates and decimals too."""
-    if isinstance(value, dict):
-        return {key: _plain_data(cell) for key, cell in value.items()}
-    if isinstance(value, list):
-        return list(map(_plain_data, value))
-    return value if isinstance(value, str | bytes | int | float | None) else str(value)

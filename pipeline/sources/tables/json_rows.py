@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.core.errors import TesseraError
-from pipeline.sources.base import SourceOptions
+from pipeline.sources.base import Search, SourceOptions
 from pipeline.sources.files.multimap import MultiMap
 from pipeline.sources.files.text import open_text, suffix_of
 from pipeline.sources.tables.cells import DAMAGED, Row, image_name, is_image, plain
@@ -18,7 +18,6 @@ from pipeline.sources.tables.fields import (
 )
 from pipeline.sources.tables.json_stream import DECODER, JsonStream
 from pipeline.sources.tables.json_tables import ANY, JsonTable, find_tables, id_fields, pick_tables
-from pipeline.sources.tables.search import Search
 
 LINES_SUFFIXES = (".jsonl", ".ndjson", ".jsonlines")
 OWN_CAPTIONS = ("sentences", "captions", "caption", "text")
@@ -74,14 +73,11 @@ class Document:
             else:
                 found = find_tables(stream.outline(SAMPLE_ROWS), search)
         self._tables, self._images, self._notes = pick_tables(found, search)
+        self.is_joined = self._images is not None
         self.is_flat = all(table.path == () and table.kind != "keyed" for table in self._tables)
         self.caption_fields = self._choose_captions() if self._images else []
         if not self._images and [table.name for table in self._tables] == ["annotations"]:
             self._choose_captions()  # for its advice on COCO's other files
-
-    @property
-    def is_joined(self) -> bool:
-        return self._images is not None
 
     def _choose_captions(self) -> list[str]:
         table = self._notes or self._images or self._tables[0]
@@ -104,18 +100,18 @@ class Document:
         if self._tables and self._tables[0].kind == "row":
             return iter(self._tables[0].sample)
         if self._tables and self._tables[0].kind == "column":
-            cells = ((key, (t.path[-1], value)) for t, key, value in self._members(self._tables))
+            cells = ((key, (t.path[-1], value)) for t, key, value in self._members())
             return (dict(row) for _, row in MultiMap(cells).in_order())
-        return (table.row(key, value) for table, key, value in self._members(self._tables))
+        return (table.row(key, value) for table, key, value in self._members())
 
-    def _members(self, tables: Sequence[JsonTable]) -> Iterator[tuple[JsonTable, str, Any]]:
+    def _members(self) -> Iterator[tuple[JsonTable, str, Any]]:
         with open_text(self._path, self._options.encoding) as file:
-            yield from _members(JsonStream(self._path, file), tables, 0)
+            yield from _members(JsonStream(self._path, file), self._tables, 0)
 
     def _joined(self, listing: JsonTable, notes: JsonTable | None) -> Iterator[Row]:
         images, captions = MultiMap(), MultiMap()
         own_key, foreign_key, name_field = id_fields(listing, notes)
-        for table, key, value in self._members([listing, notes] if notes else [listing]):
+        for table, key, value in self._members():
             row = table.row(key, value)
             chosen = [cell_of(row, field) for field in self.caption_fields]
             if table is notes:

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -56,30 +57,24 @@ class JsonStream:
             except RecursionError:
                 raise self._damaged("nested too deeply", self._position) from None
 
-    def members(self, opening: str, closing: str) -> Iterator[None]:
-        """Stops before each member, for the caller to read."""
+    def keys(self) -> Iterator[str]:
+        """Of an object, or the positions in a list. Stops before each value, for the caller."""
+        opening, closing = ("[", "]") if self.peek() == "[" else ("{", "}")
         self.take(opening)
-        while self.peek() != closing:
-            yield
+        for position in takewhile(lambda _: self.peek() != closing, count()):
+            key = str(position if opening == "[" else self.value())
+            if opening == "{":
+                self.take(":")
+            yield key
             if self.peek() != closing:
                 self.take(",")
         self.take(closing)
-
-    def keys(self) -> Iterator[str]:
-        """Of an object, or the positions in a list. Stops before each value."""
-        if self.peek() == "[":
-            yield from (str(position) for position, _ in enumerate(self.members("[", "]")))
-            return
-        for _ in self.members("{", "}"):
-            key = str(self.value())
-            self.take(":")
-            yield key
 
     def outline(self, kept: int, depth: int = 0) -> Any:
         """The next value, with only the first `kept` members of each large list and object."""
         if (mark := self.peek()) not in ("[", "{") or depth > DEEPEST:
             return self.value()
-        with suppress(TesseraError):  # too long, or with a last comma, which `members` allows
+        with suppress(TesseraError):  # too long, or with a last comma, which `keys` allows
             return self.value(SMALL_VALUE)
         members: dict[str, Any] = {}
         for key in self.keys():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, Literal
 
+from pipeline.sources.base import Search
 from pipeline.sources.files.paths import is_url
 from pipeline.sources.tables.cells import (
     CAPTION_NAMES,
@@ -20,7 +21,6 @@ from pipeline.sources.tables.cells import (
     ranked,
 )
 from pipeline.sources.tables.fields import SAMPLE_ROWS, fields_of, last_name
-from pipeline.sources.tables.search import Search
 
 ANY = "\0any"
 USUAL_SECTIONS = ("rows", "data", "items", "annotations", "images")

@@ -1,4 +1,4 @@
-"""Name the colour of a drawing on white, for the demo's second captions."""
+"""Name or change the colour of a drawing on white, for the demo's second captions and copies."""
 
 import numpy as np
 from PIL import Image
@@ -7,6 +7,16 @@ from PIL import Image
 HUES = {"red": 11, "orange": 38, "yellow": 64, "green": 170, "blue": 250, "purple": 310}
 PINK_HUES_END = 340
 MAIN_SHARE = 0.6
+PAINTS = {
+    "red": (222, 42, 52),
+    "orange": (245, 140, 20),
+    "yellow": (252, 218, 60),
+    "green": (115, 182, 75),
+    "blue": (75, 160, 235),
+    "purple": (160, 115, 208),
+    "brown": (150, 98, 66),
+}
+OUTLINE, BACKGROUND = 40, 245  # the grey levels between which a pixel is part of a fill
 
 
 def main_colour(image: Image.Image) -> str | None:
@@ -24,3 +34,12 @@ def main_colour(image: Image.Image) -> str | None:
     found, counts = np.unique(drawn, return_counts=True)
     main = str(found[counts.argmax()])
     return main if main and counts.max() > MAIN_SHARE * len(drawn) else None
+
+
+def repainted(image: Image.Image, colour: str) -> Image.Image:
+    """The typical fill becomes the paint. Darker parts fade to black, and lighter ones to white."""
+    grey = np.asarray(image.convert("L"))
+    fills = grey[(grey > OUTLINE) & (grey < BACKGROUND)]
+    typical = np.median(fills) if len(fills) else OUTLINE
+    channels = [np.interp(grey, (0, typical, 255), (0, paint, 255)) for paint in PAINTS[colour]]
+    return Image.fromarray(np.stack(channels, -1).round().astype(np.uint8))
