@@ -1,8 +1,13 @@
 """Users' edits of earlier releases' files, merged into this release's."""
 
+import re
+from functools import reduce
+
 import pytest
 from ruamel.yaml import YAML
 
+from pipeline.config.load import overlay, parse_params
+from pipeline.config.profiles import profile_content
 from tessera import release
 from tessera.upgrading.moves import destination
 from tessera.upgrading.text import CONFLICT, merge
@@ -50,7 +55,7 @@ def test_an_unedited_project_becomes_a_new_one(merged):
         lambda text: b"MINE = 1\n" + text,
         lambda text: text.replace(b"-> None:\n", b"-> None:\n    MINE = 1\n", 1),
         lambda text: text.replace(b"Stage, run\n", b"Stage, run\nimport os as MINE\n"),
-        lambda text: text.replace(b"\n\n\nif __name__", b"\n    MINE = 1\n\n\nif __name__"),
+        lambda text: re.sub(rb"(?s)(def main.*?\n)\n\n", rb"\1    MINE = 1\n\n\n", text),
     ],
 )
 def test_a_line_added_to_every_stage_is_kept_without_a_conflict(merged, old, change):
@@ -152,6 +157,40 @@ def test_names_that_the_release_has_dropped_are_conflicts(merged, old):
     )
     assert "import DvaeTask" in tree.conflicts["pipeline/mine.py"]
     assert "`task`" in tree.conflicts["stages/train_prior.py"]
+
+
+@only("0.2.0")
+def test_a_conflict_in_one_file_is_not_blamed_on_those_that_import_it(merged, old):
+    model = "pipeline/models/prior/model.py"
+    mine = {"pipeline/mine.py": b"from pipeline.models.prior.model import Prior\n"}
+    tree = merged(mine | edited(old, model, "use_reentrant=False", "use_reentrant=True"))
+    assert list(tree.conflicts) == [model]
+
+
+def test_every_profile_means_what_it_meant(merged, old, tmp_path):
+    def lineage(name):
+        """As both releases read a profile: over the one that it extends, or else over the demo."""
+        content = YAML(typ="safe").load((old | changes)[f"profiles/{name}.yaml"])
+        return [content] if name == "demo" else [*lineage(content.pop("extends", "demo")), content]
+
+    changes = {
+        **edited(old, "profiles/demo.yaml", "source: demo", "source: ../photos"),
+        **edited(old, "profiles/smoke.yaml", "max_images: 300", "max_images: 400"),
+        **edited(old, "profiles/paper.yaml", "  layers: 64", "  layers: 32"),
+        "profiles/mine.yaml": b"train_prior:\n  steps: 7\n",
+        "profiles/child.yaml": b"extends: gpu\nseed: 3\n",
+    }
+    if "profiles/photos.yaml" not in old:
+        changes["profiles/photos.yaml"] = b"seed: 4  # my own, of a name that is now taken\n"
+    tree = merged(changes)
+    assert tree.conflicts == {}
+    release.write_files(tmp_path, release.under("profiles/", tree.files))
+    for path in release.under("profiles/", old | changes):
+        name = path.removeprefix("profiles/").removesuffix(".yaml")
+        meant = parse_params(reduce(overlay, lineage(name)))
+        assert parse_params(profile_content(name, tmp_path)).model_dump() == meant.model_dump(), (
+            name
+        )
 
 
 def test_no_edit_of_any_library_file_is_lost(merged, old):

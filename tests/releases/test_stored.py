@@ -144,6 +144,14 @@ def test_the_commands_serve_its_project_as_it_is(stored, old_project):
 
 
 @pytest.mark.slow
+def test_use_leaves_params_that_its_own_code_accepts(old_project):
+    command("-m", "tessera", "use", "gpu", cwd=old_project)
+    script = "from pipeline.config.load import *; print(load_params().train_prior.layers)"
+    layers = subprocess.check_output([sys.executable, "-c", script], cwd=old_project)
+    assert int(layers) == read_yaml(old_project / "profiles" / "gpu.yaml")["train_prior"]["layers"]
+
+
+@pytest.mark.slow
 def test_its_projects_edited_model_is_the_one_that_draws(stored, old_project):
     (model,) = old_project.glob("pipeline/**/images.py")
     model.write_text(re.sub(r"fromarray\(image\)", "fromarray(255 - image)", model.read_text()))
