@@ -38,9 +38,9 @@ models/prior/masks: models/prior/masks>__init__
 sources/files: sources/{multimap,paths,remote,text}
 sources/generated: sources/{colour_names,demo,repaint}
 sources/images: sources/{decode,downloaded,jpeg,png}
-sources/kinds: sources/{batches,cub,folder,tar_tables,tars,urls,webdataset}
+sources/kinds: sources/{batches,cub,folder,table,tar_tables,tars,urls,webdataset}
 sources/matching: sources/{index,locate,resolve,sidecars}
-sources/tables: sources/{advice,cells,columns,delimited,dialect,fields,formats,joins,json_*,table}
+sources/tables: sources/{advice,cells,columns,delimited,dialect,fields,formats,joins,json_*}
 """
 _STEPS = [
     (folder.removesuffix(":"), *move.partition(">")[::2])

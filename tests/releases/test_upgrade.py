@@ -92,7 +92,7 @@ def test_an_interrupted_filter_keeps_its_shard_though_its_pickles_name_moved_mod
     metrics = run_stage(root, "filter_pairs")
     found, expected = (path / "outputs" / "filter_pairs" for path in (root, stored / "project"))
     assert (found / "train" / "000000.tar").samefile(tmp_path / "finished.tar")
-    assert Split(found, "train").captions() == Split(expected, "train").captions()
+    assert [*Split(found, "train").captions()] == [*Split(expected, "train").captions()]
     assert metrics == read_json(stored / "project" / "metrics" / "filter_pairs.json")
 
 
