@@ -8,11 +8,10 @@ from pipeline.config.load import read_yaml
 from pipeline.core import files
 from pipeline.core.errors import TesseraError, warn
 from pipeline.runner.declarations import UNFINISHED_UPGRADE
-from pipeline.runner.fingerprints import CODE
 from tessera import release
 from tessera.edits import APPLIED, applied_profile, remember_profile
 from tessera.programs import git
-from tessera.upgrading.adoption import adopt, changes_since_last_run, live_workspaces
+from tessera.upgrading.adoption import adopt, edited_stages, live_workspaces
 from tessera.upgrading.text import CONFLICT
 from tessera.upgrading.tree import merge_tree
 
@@ -44,9 +43,7 @@ def _merge(root: Path) -> bool:
     base = {name: text for name, text in base.items() if not name.startswith(release.COMMANDS)}
     yours = release.project_files(root, tests)
     tree = merge_tree(root, base, yours, theirs)
-    changes = changes_since_last_run(root)
-    edited = [stage for stage, paths in changes.items() if any(p.startswith(CODE) for p in paths)]
-    pending = {"workspaces": live_workspaces(root), "edited": edited}
+    pending = {"workspaces": live_workspaces(root), "edited": edited_stages(root)}
 
     remember_profile(root, applied_profile(root, params))
     release.write_files(root, {n: text for n, text in tree.files.items() if yours.get(n) != text})
@@ -73,7 +70,7 @@ def _finish(root: Path) -> None:
     adopted = adopt(root, pending["workspaces"])
     (root / UNFINISHED_UPGRADE).unlink()
     git(root, "add", "--update", "--", *release.TREES, "dvc.yaml", ".tessera")
-    if edited := [stage for stage in pending["edited"] if stage in adopted]:
+    if edited := [stage for stage in adopted if stage in pending["edited"]]:
         warn(
             f"the code of {', '.join(edited)} was edited after its last run, and the results of "
             "that run are kept all the same. To run a stage anew, delete checkpoints/STAGE and "
