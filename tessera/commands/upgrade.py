@@ -1,7 +1,6 @@
 """`tessera upgrade`: merge this release's code into a project, and adopt the project's results."""
 
 import argparse
-from contextlib import suppress
 from pathlib import Path
 
 from pipeline.config.load import read_yaml
@@ -13,7 +12,7 @@ from tessera.edits import APPLIED, applied_profile, remember_profile
 from tessera.programs import git
 from tessera.upgrading.adoption import adopt, edited_stages, live_workspaces
 from tessera.upgrading.text import CONFLICT
-from tessera.upgrading.tree import merge_tree
+from tessera.upgrading.tree import merge_tree, write_tree
 
 VERSION = 1
 MANAGED = (*release.TREES, *release.SINGLES, ".tessera")
@@ -46,9 +45,7 @@ def _merge(root: Path) -> bool:
     pending = {"workspaces": live_workspaces(root), "edited": edited_stages(root)}
 
     remember_profile(root, applied_profile(root, params))
-    release.write_files(root, {n: text for n, text in tree.files.items() if yours.get(n) != text})
-    for name in yours.keys() - tree.files.keys():
-        _remove(root / name)
+    write_tree(root, tree, yours)
     release.write_archive(root / release.ARCHIVE, theirs | commands)
     files.write_versioned(root / UNFINISHED_UPGRADE, "upgrade", VERSION, pending)
     # Staged, so that `git reset --hard` removes the new files too.
@@ -113,13 +110,3 @@ def _check_committed(root: Path) -> None:
             f"there are uncommitted changes in {named}. Nothing was written. "
             "Commit or stash them, and run `tessera upgrade` again."
         )
-
-
-def _remove(path: Path) -> None:
-    """With its compiled copies and emptied folders, which Python would still import."""
-    path.unlink()
-    for compiled in path.parent.glob(f"__pycache__/{path.stem}.*.pyc"):
-        compiled.unlink()
-    for folder in (path.parent / "__pycache__", *path.parents):
-        with suppress(OSError):
-            folder.rmdir()

@@ -1,14 +1,19 @@
-"""Merge a new release's files into a project's, without touching the disk."""
+"""Merge a new release's files into a project's, and write the result."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pipeline.config.load import read_yaml
+from pipeline.config.profiles import lineage, profile_content
+from pipeline.core.errors import TesseraError
 from pipeline.runner.declarations import with_fingerprints
-from tessera.edits import merged_profiles
-from tessera.release import Files
+from tessera.edits import differences, merged_profiles, with_edits
+from tessera.release import Files, write_files
 from tessera.upgrading.imports import Imports, undefined_names
 from tessera.upgrading.moves import destination
 from tessera.upgrading.text import CONFLICT, merge
+from tessera.yaml_edit import rewrite
 
 OPTIONAL = ("profiles/", "tests/", "pytest.ini")
 
@@ -21,6 +26,7 @@ class MergedTree:
 
 
 def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTree:
+    """Writes nothing."""
     tree = MergedTree(theirs | merged_profiles(base, yours, theirs))
     for path in base.keys() - yours.keys():
         if path.startswith(OPTIONAL):  # deleted by the user; code is needed, and comes back
@@ -64,3 +70,29 @@ def merge_tree(root: Path, base: Files, yours: Files, theirs: Files) -> MergedTr
                 named = ", ".join(f"`{line}`" for line in lost)
                 tree.conflicts.setdefault(path, f"this release has moved or renamed {named}.")
     return tree
+
+
+def write_tree(root: Path, tree: MergedTree, yours: Files) -> None:
+    """A profile that the user wrote or edited gains the old values where those below it change."""
+    meant = {}
+    for name in [Path(path).stem for path in tree.edits if path.startswith("profiles/")]:
+        with suppress(TesseraError):  # a broken one means nothing
+            meant[name] = profile_content(name, root)
+    write_files(root, {path: text for path, text in tree.files.items() if yours.get(path) != text})
+    for path in yours.keys() - tree.files.keys():
+        _remove(root / path)
+    for name in sorted(meant, key=lambda name: len(lineage(name, root))):
+        if old := differences(profile_content(name, root), meant[name]):
+            file = lineage(name, root)[-1]
+            text = rewrite(file.read_text("utf-8-sig"), with_edits(read_yaml(file), old))
+            file.write_text(text, "utf-8")
+
+
+def _remove(path: Path) -> None:
+    """With its compiled copies and emptied folders, which Python would still import."""
+    path.unlink()
+    for compiled in path.parent.glob(f"__pycache__/{path.stem}.*.pyc"):
+        compiled.unlink()
+    for folder in (path.parent / "__pycache__", *path.parents):
+        with suppress(OSError):
+            folder.rmdir()

@@ -11,7 +11,7 @@ from pipeline.config.profiles import profile_content
 from tessera import release
 from tessera.upgrading.moves import destination
 from tessera.upgrading.text import CONFLICT, merge
-from tessera.upgrading.tree import merge_tree
+from tessera.upgrading.tree import merge_tree, write_tree
 from tests.releases.conftest import code_of, only
 
 NEW = release.installed_files()
@@ -167,7 +167,7 @@ def test_a_conflict_in_one_file_is_not_blamed_on_those_that_import_it(merged, ol
     assert list(tree.conflicts) == [model]
 
 
-def test_every_profile_means_what_it_meant(merged, old, tmp_path):
+def test_the_users_profiles_mean_what_they_meant(merged, old, tmp_path):
     def lineage(name):
         """As both releases read a profile: over the one that it extends, or else over the demo."""
         content = YAML(typ="safe").load((old | changes)[f"profiles/{name}.yaml"])
@@ -177,20 +177,21 @@ def test_every_profile_means_what_it_meant(merged, old, tmp_path):
         **edited(old, "profiles/demo.yaml", "source: demo", "source: ../photos"),
         **edited(old, "profiles/smoke.yaml", "max_images: 300", "max_images: 400"),
         **edited(old, "profiles/paper.yaml", "  layers: 64", "  layers: 32"),
-        "profiles/mine.yaml": b"train_prior:\n  steps: 7\n",
+        "profiles/mine.yaml": b"# Mine.\n\ntrain_prior:\n  steps: 7  # few\n",
         "profiles/child.yaml": b"extends: gpu\nseed: 3\n",
     }
     if "profiles/photos.yaml" not in old:
         changes["profiles/photos.yaml"] = b"seed: 4  # my own, of a name that is now taken\n"
     tree = merged(changes)
     assert tree.conflicts == {}
-    release.write_files(tmp_path, release.under("profiles/", tree.files))
-    for path in release.under("profiles/", old | changes):
-        name = path.removeprefix("profiles/").removesuffix(".yaml")
-        meant = parse_params(reduce(overlay, lineage(name)))
-        assert parse_params(profile_content(name, tmp_path)).model_dump() == meant.model_dump(), (
-            name
-        )
+    release.write_files(tmp_path, old | changes)
+    write_tree(tmp_path, tree, old | changes)
+    for name in [path.removeprefix("profiles/").removesuffix(".yaml") for path in changes]:
+        meant = parse_params(reduce(overlay, lineage(name))).model_dump()
+        assert parse_params(profile_content(name, tmp_path)).model_dump() == meant, name
+    assert profile_content("gpu", tmp_path)["data"]["source"] == "../photos"
+    mine = (tmp_path / "profiles" / "mine.yaml").read_text()
+    assert mine.startswith("# Mine.\n") and "  steps: 7  # few\n" in mine
 
 
 def test_no_edit_of_any_library_file_is_lost(merged, old):
