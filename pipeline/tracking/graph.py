@@ -40,7 +40,7 @@ def read_stages(path: Path) -> dict[str, Any]:
 
 class StageGraph:
     def __init__(self, root: Path) -> None:
-        self.root = root
+        self.root, self._journal = root, Journal(root)
         self.stages: dict[str, Any] = read_stages(root / "dvc.yaml")
         self.params = flatten(load_params(root / "params.yaml").model_dump(mode="json"))
 
@@ -91,7 +91,7 @@ class StageGraph:
     def present_key(self, stage: str) -> str:
         return self.key(stage, {parent: self.output(parent) for parent in self.parents(stage)})
 
-    def present_outcome(self, stage: str, journal: Journal) -> StageResult | None:
+    def _present_outcome(self, stage: str) -> StageResult | None:
         """What the workspace holds, and the run that made it, if the journal knows of one."""
         output = self.output(stage)
         if output is None:
@@ -99,14 +99,16 @@ class StageGraph:
         path = self.root / "metrics" / f"{stage}.json"
         results = files.read_json(path) if path.exists() else {}
         key = self.present_key(stage)
-        makers = [record for record in journal.records(stage) if record.header.output == output]
+        makers = [run for run in self._journal.records(stage) if run.header.output == output]
         # One of another key made the same bytes, as when `tessera upgrade` has adopted them.
         makers.sort(key=lambda record: record.header.key != key)
         return StageResult(output, results, makers[0].id if makers else None)
 
-    def coming_outcome(
-        self, stage: str, known: Mapping[str, StageResult], journal: Journal
-    ) -> StageResult | None:
+    def present_outcomes(self, stages: Iterable[str]) -> dict[str, StageResult]:
+        """Of these stages and all that they need."""
+        return {s: outcome for s in self.lineage(stages) if (outcome := self._present_outcome(s))}
+
+    def coming_outcome(self, stage: str, known: Mapping[str, StageResult]) -> StageResult | None:
         """What DVC will keep, or restore from its cache, for a stage it has not reached yet.
 
         No code of ours runs when it does either, so after `dvc repro STAGE` it is too late to look.
@@ -115,8 +117,8 @@ class StageGraph:
             return None
         key = self.key(stage, {parent: known[parent].output for parent in self.parents(stage)})
         if key == self.present_key(stage) and self._is_locked_as_it_stands(stage):
-            return self.present_outcome(stage, journal)
-        for record in journal.records(stage):
+            return self._present_outcome(stage)
+        for record in self._journal.records(stage):
             header = record.header
             if header.key == key and header.status == FINISHED and header.output:
                 return StageResult(header.output, header.results, record.id)

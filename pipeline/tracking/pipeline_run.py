@@ -65,19 +65,17 @@ class PipelineRun:
         (self._root / "outputs" / LAST_STAGE / "manifest.json").unlink(missing_ok=True)
 
     def stage_started(self, stage: str) -> None:
-        self._note(self._present_outcomes(self._graph.parents(stage)))
+        self._note(self._graph.present_outcomes(self._graph.parents(stage)))
         self.record.save()
 
     def stage_finished(self, stage: str) -> None:
-        known = self._present_outcomes([stage])
+        known = self._graph.present_outcomes([stage])
         if self.last_stage_follows(stage):
             self._note(known)
             self.record.save()
             return
         for other in self._graph.lineage(self._targets or []):
-            if other not in known and (
-                outcome := self._graph.coming_outcome(other, known, self._journal)
-            ):
+            if other not in known and (outcome := self._graph.coming_outcome(other, known)):
                 known[other] = outcome
         self._note(known)
         if REPORT_STAGE in known and known[REPORT_STAGE].output == self._graph.output(REPORT_STAGE):
@@ -86,13 +84,6 @@ class PipelineRun:
         self.record.header.complete = set(self._targets or [LAST_STAGE]) <= set(known)
         # This may be the last stage that runs. If it is not, the next one reopens the row.
         self.record.close(FINISHED)
-
-    def _present_outcomes(self, stages: list[str]) -> dict[str, StageResult]:
-        outcomes = {
-            stage: self._graph.present_outcome(stage, self._journal)
-            for stage in self._graph.lineage(stages)
-        }
-        return {stage: outcome for stage, outcome in outcomes.items() if outcome}
 
     def _note(self, outcomes: dict[str, StageResult]) -> None:
         header = self.record.header

@@ -129,7 +129,7 @@ def test_a_run_deleted_in_the_ui_stays_deleted_and_stops_nothing(toy):
 @pytest.mark.slow
 def test_a_key_added_to_a_section_outdates_the_locked_result(toy):
     def outcome():
-        return StageGraph(toy).coming_outcome("filter_pairs", {}, Journal(toy))
+        return StageGraph(toy).coming_outcome("filter_pairs", {})
 
     content = read_yaml(toy / "params.yaml")
     content["data"].pop("watch", None)
