@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 
 from tessera.library import VENDORED, vendor
-from tests.commands import user_environment
-from tests.projects import REPO
+from tests.projects import REPO, user_environment
 
 SCRIPT = """
 import pickle, sys, tessera
@@ -58,6 +57,7 @@ def test_the_commands_do_not_run_it(tmp_path):
     assert "Wrote a project" in python(tmp_path, "-m", "tessera", "init", "new")
 
 
+@pytest.mark.slow
 def test_in_a_project_the_commands_and_python_use_its_edited_code(tmp_path):
     python(tmp_path, "-m", "tessera", "init", "new")
     with (tmp_path / "new" / "pipeline" / "core" / "errors.py").open("a") as file:

@@ -16,8 +16,7 @@ import tessera
 from pipeline.config.load import flatten, load_params, read_yaml
 from pipeline.runner.workspace import RESUME_VARIABLE
 from pipeline.tracking.names import numbers
-from tests.commands import user_environment
-from tests.projects import REPO, make_project, run_stage, upstream_of
+from tests.projects import REPO, make_project, run_stage, upstream_of, user_environment
 from tests.releases.conftest import HERE, only
 from tests.tracking.conftest import Runs
 
