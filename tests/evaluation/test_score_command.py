@@ -47,6 +47,7 @@ def test_a_batch_and_a_folder_with_a_grid_hold_the_same_images(score):
     assert result["fid"]["0"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_fifty_images_give_a_finite_fid_that_rises_with_noise_and_a_warning(score):
     distances = []
     for deviation in (5, 20, 60):
@@ -66,6 +67,7 @@ def test_saved_statistics_stand_in_for_their_images(score):
     assert stored["fid_low"]["0"] < stored["fid"]["0"] < stored["fid_high"]["0"]
 
 
+@pytest.mark.slow
 def test_planted_copies_are_found_and_other_pictures_are_not(score, monkeypatch):
     monkeypatch.setitem(command.MATCHER, "planted_copies", 60)
     monkeypatch.setitem(command.MATCHER, "aligned", 16)
@@ -87,6 +89,7 @@ def test_planted_copies_are_found_and_other_pictures_are_not(score, monkeypatch)
     assert result["fid_without_overlap"] == score("made", "--reference", "mixed")["fid"]
 
 
+@pytest.mark.slow
 def test_captions_give_a_clip_score(score, smoke, monkeypatch):
     from pipeline.core.images import to_tensor
     from pipeline.models.clip.store import load_reranker

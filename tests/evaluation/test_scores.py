@@ -75,6 +75,7 @@ def test_a_random_removal_of_the_same_size_stands_beside_the_overlaps():
     assert PROTOCOL.score(made, PROTOCOL.reference(real, range(199)))["fid_without_overlap"] is None
 
 
+@pytest.mark.slow
 def test_the_interval_is_as_wide_as_95_percent_of_fresh_samples_vary():
     metrics = ImageMetrics(None, 10, 0, CPU)
     reference = Reference(metrics.reference(normal(0, 1000)).gaussians)

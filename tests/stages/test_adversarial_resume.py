@@ -20,6 +20,7 @@ ADVERSARIAL = {"perceptual_weight": 1, "perceptual_start": 36, "adversarial_weig
 ADVERSARIAL |= {"adversarial_start": 37, "discriminator_width": 8, "steps": 50, "frechet": None}
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_bit_for_bit_and_its_model_starts_another(ready_for, capsys):
     unbroken, root = (ready_for("train_dvae", {"train_dvae": ADVERSARIAL}) for _ in range(2))
     run_stage(unbroken, "train_dvae")
@@ -60,6 +61,7 @@ def train_crash_and_resume(world, unbroken, broken):
     return steps
 
 
+@pytest.mark.slow
 def test_two_ranks_resume_bit_for_bit(ready_for, tmp_path):
     short = {"perceptual_start": 0, "adversarial_start": 2, "steps": 7, "checkpoint_every": 4}
     short |= {"log_every": 2, "cosine_codebook": {"autoencoder_steps": 1}}

@@ -18,6 +18,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_a_pretrained_vqgan_is_exported_and_draws(smoke, ready_for, tmp_path, capsys, family):
     (tmp_path / "vqgan").mkdir()
     FAMILIES[family](tmp_path / "vqgan")

@@ -40,6 +40,7 @@ def test_the_page_stands_alone_and_shows_users_text_as_text(ready_for, page, tmp
     assert page.evaluate("document.documentElement.scrollWidth") <= 420
 
 
+@pytest.mark.slow
 def test_it_repeats_and_a_lost_curve_names_its_stage(ready_for, smoke):
     root = ready_for("report")
     run_stage(root, "report")

@@ -94,6 +94,7 @@ def test_finished_shards_outlive_a_crash(smoke, ready_for, monkeypatch):
 
 
 @pytest.mark.parametrize(("ranks", "workers"), [(2, 1), (7, 0)])
+@pytest.mark.slow
 def test_ranks_and_loaders_write_the_shards_of_one_process(smoke, tmp_path, ranks, workers):
     root = smoke("tokenize_images")
     params = profile_params(changes={"tokenize_images.loader_workers": workers}).tokenize_images

@@ -62,6 +62,7 @@ def test_the_stage_learns_and_reports_the_saved_models_test_figures(smoke):
 
 
 @pytest.mark.parametrize("checkpoint_every", [20, 30])
+@pytest.mark.slow
 def test_a_crash_near_the_kmeans_step_resumes_bit_for_bit(
     smoke, ready_for, monkeypatch, capsys, checkpoint_every
 ):
@@ -76,6 +77,7 @@ def test_a_crash_near_the_kmeans_step_resumes_bit_for_bit(
     assert results(root) == results(smoke("train_dvae"))
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_bit_for_bit(smoke, ready_for, capsys):
     root, environment = ready_for("train_dvae"), os.environ | {"PYTHONPATH": str(REPO)}
     killed = subprocess.run([sys.executable, "-c", KILLED_AT_STEP_47], cwd=root, env=environment)

@@ -41,6 +41,7 @@ def test_the_same_weights_give_the_same_results_as_openais_code(tmp_path, blocks
     assert (dvae.decode(codes) - pixels).abs().max() < 0.51
 
 
+@pytest.mark.slow
 def test_loading_imports_none_of_openais_code(pickles):
     script = (
         "import sys, pathlib; from pipeline.models.dvae.openai import load_openai_dvae;"
