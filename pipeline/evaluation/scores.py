@@ -58,9 +58,8 @@ class ImageMetrics:
         figures: Figures = {}
         for score in scores_of(reads):
             found = score.function(values, reference, self)
-            if not isinstance(found, dict):
-                found = {score.name: None if found is None else float(found)}
-            figures |= found
+            named = found if isinstance(found, dict) else {score.name: found}
+            figures |= {name: None if x is None else float(x) for name, x in named.items()}
         return figures
 
     def interval(self, name: str, estimate: float, of: OfRows, count: int, floor: float) -> Figures:

@@ -9,6 +9,8 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import pytest
+
 from pipeline.runner.stage import open_stage
 from pipeline.training.dvae import DvaeTrainer
 from stages.train_dvae import main

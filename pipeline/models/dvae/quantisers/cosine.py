@@ -16,7 +16,7 @@ class Cosine(Gumbel):
 
     def __init__(self, shape: DvaeShape) -> None:
         super().__init__(shape)
-        directions = torch.randn(shape.codes, shape.latent_size or 8)
+        directions = torch.randn(shape.codes, shape.latent_size or 8)  # the key's default
         self.codebook = nn.Parameter(F.normalize(directions, dim=-1))
 
     def code_vectors(self) -> torch.Tensor:
