@@ -12,8 +12,12 @@ from torch.utils._pytree import tree_map_only
 from pipeline.core.world import join_world
 
 CONTEXT = multiprocessing.get_context("forkserver")
+# A process has only one such server, so this list serves every test that forks from it.
 CONTEXT.set_forkserver_preload(
-    ["torch._dynamo", "torch.distributed.fsdp", "tests.models.prior.small"]
+    [
+        *("torch._dynamo", "torch.distributed.fsdp", "tests.models.prior.small"),
+        *("stages.train_clip", "stages.sample", "stages.evaluate"),
+    ]
 )
 
 

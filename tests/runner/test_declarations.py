@@ -16,6 +16,7 @@ from tests.tracking.conftest import stage_in
 
 STAGES = read_yaml(REPO / "dvc.yaml")["stages"]
 KEYS = list(flatten(profile_params().model_dump()))
+SENDS_TO_MLFLOW = pytest.param("record_run", marks=pytest.mark.slow)
 
 
 def declares(stage, key):
@@ -27,7 +28,7 @@ def nodes_of(path):
     return list(ast.walk(ast.parse((REPO / path).read_bytes())))
 
 
-@pytest.mark.parametrize("name", STAGES)
+@pytest.mark.parametrize("name", [SENDS_TO_MLFLOW if s == "record_run" else s for s in STAGES])
 def test_a_stage_can_read_the_keys_that_it_declares_and_no_other(name, tmp_path):
     with stage_in(make_project(tmp_path), name) as stage:
         for key in KEYS:

@@ -56,6 +56,7 @@ def test_a_crash_keeps_finished_shards(smoke, ready_for, monkeypatch):
     assert results(root, "rerank") == results(smoke("rerank"), "rerank")
 
 
+@pytest.mark.slow
 def test_two_ranks_write_the_bytes_that_one_does(smoke, ready_for):
     root = ready_for("rerank")
     run_on_ranks(root, "rerank", 2)

@@ -72,6 +72,7 @@ def test_a_crash_keeps_finished_shards(smoke, ready_for, monkeypatch):
     assert not list(root.glob("checkpoints/sample/*/*"))
 
 
+@pytest.mark.slow
 def test_three_ranks_write_the_bytes_that_one_does(smoke, ready_for):
     root = ready_for("sample")
     run_on_ranks(root, "sample", 3)
@@ -83,6 +84,7 @@ def make_every_prior_too_large():
     tensor_parallel.load_prior = None
 
 
+@pytest.mark.slow
 def test_two_ranks_that_each_hold_half_the_prior_write_the_same_bytes(smoke, ready_for):
     root = ready_for("sample")
     run_on_ranks(root, "sample", 2, make_every_prior_too_large)

@@ -50,6 +50,7 @@ def test_a_crash_resumes_bit_for_bit(smoke, ready_for, monkeypatch, capsys):
     assert results(root, "train_clip") == results(smoke("train_clip"), "train_clip")
 
 
+@pytest.mark.slow
 def test_two_ranks_contrast_the_whole_batch_as_one_does(smoke, ready_for):
     root = ready_for("train_clip")
     run_on_ranks(root, "train_clip", 2)

@@ -181,6 +181,7 @@ def test_a_plateau_halves_the_rate_unless_its_updates_were_skipped(smoke, skippe
     assert rates == [share * trainer.params.learning_rate for share in shares]
 
 
+@pytest.mark.slow
 def test_float16_weights_keep_up_with_float32_at_the_papers_last_rate(smoke):
     progress = small_updates.measure(smoke("train_bpe", "tokenize_images"), steps=40)
     assert progress["nearest"] < 0.9 < progress["stochastic"] < 1.1
