@@ -85,3 +85,10 @@ def test_the_page_of_keys_is_fresh_and_whole():
     assert page == keys_page.page(), "Run `python -m tests.config.keys_page`."
     every = flatten(profile_content("photos"))
     assert [key for key in every if f"| `{key}` |" not in page] == []
+
+
+def test_a_key_that_is_left_out_is_stored_as_one_that_is_written_out():
+    """Python takes 60 for 60.0, but a file's bytes differ, and with them its fingerprint."""
+    left_out = parse_params({"train_dvae": {"cosine_codebook": {}}})
+    written = parse_params(left_out.model_dump())
+    assert repr(left_out) == repr(written)

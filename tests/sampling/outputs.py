@@ -1,6 +1,5 @@
 """What the tests of train_clip, sample and rerank share."""
 
-import multiprocessing
 import os
 import socket
 from importlib import import_module
@@ -9,6 +8,7 @@ from pathlib import Path
 from pipeline.core.files import files_under
 from pipeline.core.world import join_world
 from pipeline.runner.stage import open_stage
+from tests.distributed.ranks import CONTEXT
 
 
 def results(root, stage):
@@ -29,12 +29,10 @@ def _rank(root, name, rank, size, port, prepare):
 
 def run_on_ranks(root, name, size, prepare=None):
     """Real processes over gloo, forked from one that has done the slow imports."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["stages.train_clip", "stages.sample", "stages.rerank"])
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     ranks = [
-        context.Process(target=_rank, args=(root, name, r, size, port, prepare))
+        CONTEXT.Process(target=_rank, args=(root, name, r, size, port, prepare))
         for r in range(size)
     ]
     for rank in ranks:
