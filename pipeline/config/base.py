@@ -18,8 +18,7 @@ Compile = Literal["auto", True, False]
 class UnknownKey(ValueError):
     def __init__(self, key: str, known: list[str]) -> None:
         nearest = difflib.get_close_matches(key, known, n=1)
-        listed = ", ".join(known) or "none"
-        hint = f"Did you mean `{nearest[0]}`?" if nearest else f"The keys are {listed}."
+        hint = f"Did you mean `{nearest[0]}`?" if nearest else f"The keys are {', '.join(known)}."
         super().__init__(f"unknown key. {hint if known else 'It takes none.'}")
         self.key = key
 

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
+from pipeline.config.schema import Params
 from pipeline.config.train_clip import TrainClipParams
 from pipeline.models.dvae.model import DiscreteVAE
 from pipeline.models.vqgan.pretrained import load_pretrained
 from pipeline.overlap.matcher import SIDE, Matcher
 from pipeline.training.dvae_start import dvae_shape
-
-if TYPE_CHECKING:
-    from pipeline.config.schema import Params
 
 LIVE_MAPS = 4  # without autograd: a resblock's input and output, and two inside it
 TRAINING_BYTES = 20  # for each parameter: itself, its gradient, two moments and its average
@@ -69,7 +67,7 @@ class Tokenizer:
     decoder: Network
 
 
-def image_tokenizer(params: "Params") -> Tokenizer:
+def image_tokenizer(params: Params) -> Tokenizer:
     size = params.data.image_size
     if params.train_dvae.pretrained is not None:
         return _pretrained_tokenizer(params.train_dvae.pretrained, size)

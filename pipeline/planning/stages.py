@@ -7,8 +7,7 @@ floor, meant for sizing jobs and for seeing which stage matters.
 from dataclasses import dataclass
 
 from pipeline.config.base import Training
-from pipeline.config.combinations import PARALLEL_STAGES
-from pipeline.config.schema import Params
+from pipeline.config.schema import PARALLEL_STAGES, Params
 from pipeline.core.world import World
 from pipeline.distributed.plan import PriorPlan
 from pipeline.distributed.tensor_parallel import WEIGHTS_SHARE_OF_MEMORY, sampling_memory

@@ -8,10 +8,11 @@ import sys
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pipeline.config.load import load_params
 from pipeline.config.profiles import demo_file
+from pipeline.config.schema import Params
 from pipeline.core.credentials import without_credentials
 from pipeline.core.errors import TesseraError
 from pipeline.core.progress import progress
@@ -22,9 +23,6 @@ from pipeline.sources.base import Item
 from pipeline.sources.detect import open_sources
 from pipeline.sources.files.paths import SAVED_MARK
 from tessera.template import template_root
-
-if TYPE_CHECKING:
-    from pipeline.config.schema import Params
 
 EXAMPLES, MOST_NOTES = 3, 10
 
@@ -87,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"The kept images are in {folder}.")
 
 
-def _params() -> "Params":
+def _params() -> Params:
     """Those of the project that the command is run in, or else a new project's."""
     for folder in (Path.cwd(), *Path.cwd().parents):
         path = folder / "params.yaml"

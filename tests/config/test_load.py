@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 from dvc.utils.serialize import load_yaml
 
-from pipeline.config.load import flatten, load_params, read_yaml
+from pipeline.config.load import flatten, load_params, parse_params, read_yaml
 from pipeline.config.profiles import demo_file
 from pipeline.core.errors import TesseraError
 from pipeline.runner.fingerprints import stage_code

@@ -10,7 +10,7 @@ import sys
 import pandas as pd
 import pytest
 
-from pipeline.config.combinations import PARALLEL_STAGES
+from pipeline.config.schema import PARALLEL_STAGES
 from pipeline.data.shards import SPLITS
 from pipeline.data.tokens import TokenSplit
 from pipeline.runner.stage import PROCESSOR_STAGES

@@ -11,7 +11,7 @@ import time
 import psutil
 import pytest
 
-from pipeline.config.combinations import PARALLEL_STAGES
+from pipeline.config.schema import PARALLEL_STAGES
 from pipeline.models.prior.store import load_prior
 from tests.commands import tessera, user_environment
 from tests.models.prior.small import EVERYTHING
