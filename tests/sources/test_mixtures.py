@@ -148,6 +148,13 @@ def test_each_file_that_is_not_read_is_named_with_the_reason(tmp_path, capsys, b
         assert any(w.startswith(f"{tmp_path / name}: ") and why in w for w in warnings), name
 
 
+def test_a_broken_link_to_a_table_stops_no_other_pairs(tmp_path, capsys):
+    for name in ("a.csv", "b.parquet"):
+        (write(tmp_path, PAIRS) / name).symlink_to(tmp_path / "gone")
+    assert pairs(tmp_path) == ONE_EACH
+    assert f"left out {tmp_path / 'b.parquet'}" in capsys.readouterr().err
+
+
 def test_check_describes_each_member_and_counts_what_is_left_out(tmp_path, capsys):
     files = shard(PAIRS) | STRAY_PAIRS["a pair"] | {"a.zip": b"", "b.tar.zst": b""}
     tessera("check", write(tmp_path, files | {"t.csv": BY_NAME}))
@@ -179,6 +186,9 @@ def test_what_lies_among_tars_at_a_url_is_named(bucket, capsys):
 def test_the_files_that_come_with_a_set_get_no_warning(tmp_path, bucket, capsys):
     files = {"0.tar": tar_of(PAIRS), "0.parquet": b"", "0_stats.json": '{"count": 3}'}
     files |= {"README.txt": "See\nhttps://a.example/x", "train.txt": "0.jpg\n1.jpg\n"}
+    files["terms.txt"] = (
+        "You may use it, copy it, and share it\nfor any aim, at no cost, for all time\n"
+    )
     assert pairs(write(tmp_path, files)) == pairs(bucket(files)) == ONE_EACH
     assert not capsys.readouterr().err
 

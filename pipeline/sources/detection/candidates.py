@@ -20,13 +20,13 @@ ABOUT_PAIRS = (OnlyUrls, Undecided)  # the errors which show that a file holds p
 class Candidates:
     def __init__(self, found: Survey) -> None:
         self._found, self._options = found, found.options
-        self.refusals: dict[Path, TesseraError] = {}
+        self.refusals: dict[Path, Exception] = {}
 
     def open(self, path: Path, join: Join | None = None) -> Table | None:
         search = None if join else LocalSearch(path, self._options.image_root, self._found.root)
         try:
             table = open_table(path, self._options, search, join)
-        except TesseraError as error:
+        except (TesseraError, OSError) as error:
             self.refusals[path] = error
             return None
         # Loose images are read anyway, so a table that names them is of use only for its captions.
@@ -68,7 +68,7 @@ class Candidates:
         """A glance that looks for no images, which would take a listing of them all."""
         try:
             return open_table(path, self._options, Search(str(path))).columns.is_worded
-        except TesseraError as error:
+        except (TesseraError, OSError) as error:
             return isinstance(error, ABOUT_PAIRS)
 
 

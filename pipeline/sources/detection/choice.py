@@ -10,7 +10,6 @@ from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
-from pipeline.core.errors import TesseraError
 from pipeline.sources.base import InFile, Source, Undecided
 from pipeline.sources.detection.candidates import ABOUT_PAIRS, Candidates
 from pipeline.sources.detection.survey import Known, Survey
@@ -85,7 +84,7 @@ def _captioned_images(found: Survey, tables: list[Table]) -> Iterator[str]:
                 yield file
 
 
-def _stop_or_note(found: Survey, tables: list[Table], refusals: dict[Path, TesseraError]) -> None:
+def _stop_or_note(found: Survey, tables: list[Table], refusals: dict[Path, Exception]) -> None:
     """A file that cannot be read stops the work if nothing can stand in for it."""
     needs_captions, strays = found.options.needs_captions, found.strays
     errors, apart = refusals | strays.ties, strays.example and not (found.metadata or strays.ties)

@@ -16,7 +16,9 @@ from pipeline.sources.matching.sidecars import Strays
 from pipeline.sources.tables.advice import is_about_a_shard
 
 _METADATA = re.compile(r"metadata\.(csv|tsv|jsonl|parquet)", re.I)
-_DOCUMENT = re.compile(r"(?!.*\blemma\b|read_?me\.).*\.(json|txt|lst|list|pq)(\.gz)?", re.I)
+_DOCUMENT = re.compile(
+    r"(?!.*\blemma\b|(read_?me|licen[cs]e)\.).*\.(json|txt|lst|list|pq)(\.gz)?", re.I
+)
 COMPARED = 1000
 
 

@@ -109,8 +109,9 @@ def _choose(rows: Rows, fields: Fields, options: SourceOptions) -> tuple[str, li
         others = {name: fields[name] for name in urls}
     if options.caption_column:
         captions = [given_field(where, fields, options.caption_column, "caption_column")]
-    else:
-        captions = caption_fields(where, others, options) or _only_text(others)
+    else:  # without images, a tie between captions is beside the point: it may be a licence
+        captions = caption_fields(where, others, options) if image or urls else []
+        captions = captions or _only_text(others)
         captions = captions or [name for name in others if _names_texts(others[name])][:1]
     embedded = image is not None and _holds_bytes(fields[image])
     if urls and not embedded and not _is_downloaded(image, fields, urls, search, options):

@@ -72,7 +72,7 @@ def find_joins(
 def _sample(path: Path, rows_of: Callable[[Path], Rows]) -> Fields:
     try:
         return fields_of(list(islice(rows_of(path), SAMPLE_ROWS)))
-    except TesseraError:
+    except (TesseraError, OSError):
         return {}
 
 
