@@ -23,7 +23,7 @@ class Imports:
         lines, lost = source.splitlines(keepends=True), []
         imports = [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
         for node in sorted(imports, key=lambda node: (node.lineno, node.col_offset), reverse=True):
-            singles = [type(node)(**vars(node) | {"names": [alias]}) for alias in node.names]
+            singles = [type(node)(**{**vars(node), "names": [alias]}) for alias in node.names]
             pairs = [(single, self._follow(single)) for single in singles]
             lost += [ast.unparse(old) for old, new in pairs if new is None]
             if any(new not in (None, old) for old, new in pairs):
