@@ -12,7 +12,7 @@ MOVES = """
 core: {arrays,checkpoint,errors,files,images,prefetch,progress,seeds,weights} distributed/world
 runner: {runtime,stage,workspace} distributed/{launch,rank}
 numerics: precision products>matmul prior/unembedding>cross_entropy
-config: prior/shape
+config: prior/shape config/combinations>schema
 tracking: tracking/courier>background
 sources: data/{decode,downloaded,jpeg,watch} data/sources/{spill>multimap,*} evaluation/pictures
 filtering: data/{filtering>workers,gathering,pool,shard_writer,splitting,tally}
