@@ -91,6 +91,7 @@ def test_an_unknown_device_is_named(project):
         tessera.load(project, device="gpu")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
 def test_an_absent_device_is_refused_under_the_name_that_asked_for_it(project, tmp_path):
     for device in ("cuda", "cuda:1", torch.device("cuda")):

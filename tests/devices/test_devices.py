@@ -46,9 +46,13 @@ def test_the_doctor_names_wrong_results_and_errors(monkeypatch, capsys, tmp_path
     def no_kernel(*arguments):
         raise RuntimeError("no kernel image\nis available")
 
-    attend, checks = kernels.attend, examine.kernel_checks
+    class SlightlyWrong(kernels.SparseAttention):
+        def __call__(self, *arguments):
+            return 1.001 * super().__call__(*arguments)
+
+    checks = examine.kernel_checks
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(kernels, "attend", lambda *a, **k: 1.001 * attend(*a, **k))
+    monkeypatch.setattr(kernels, "SparseAttention", SlightlyWrong)
     monkeypatch.setattr(kernels, "linear_cross_entropy", no_kernel)
     monkeypatch.setattr(examine, "kernel_checks", lambda world: list(checks(world))[:3])
     assert "2 of the checks failed" in refusal("doctor", "--device", "cpu")

@@ -46,6 +46,7 @@ def manifest_on(world, output):
     write_manifest(output, "sample", [], world)
 
 
+@pytest.mark.slow
 def test_ranks_that_share_the_reading_reach_the_same_digest(published):
     on_ranks(2, 1, manifest_on, published[1])
     assert output_fingerprint(published[1]) == read_whole(published[1])

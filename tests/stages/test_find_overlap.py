@@ -19,6 +19,7 @@ def pairs_of(root, name):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -49,6 +50,7 @@ def test_mirrored_training_images_come_first_and_are_flagged(ready_for, smoke, t
     assert closeness == sorted(closeness, reverse=True)
 
 
+@pytest.mark.slow
 def test_it_repeats_and_a_new_threshold_trains_and_embeds_nothing(ready_for, smoke, monkeypatch):
     root = ready_for("find_overlap")
     run_stage(root, "find_overlap")

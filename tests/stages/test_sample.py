@@ -32,6 +32,7 @@ def test_draws_n_candidates_for_every_caption_of_every_set(smoke):
     assert metrics["held_out"]["images"] == 48
 
 
+@pytest.mark.slow
 def test_an_image_depends_on_its_seed_caption_and_index_alone(smoke, ready_for):
     heart, _, face = codes_of(smoke("sample"))
     showcase = ["grinning face", "", "word " * 500, "red heart", "red heart"]

@@ -88,6 +88,7 @@ def test_the_prior_learns_and_reports(ready_for):
     torch.testing.assert_close(averaged.state_dict(), prior.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"dropout": 0.1}, EVERYTHING], ids=["plain", "16-bit"])
 def test_a_crashed_run_resumes_bit_for_bit(project, monkeypatch, changes):
     changes = {**changes, "warmup_steps": 0, "plateau": {"window": 1, "tolerance": 0.5}}
@@ -121,6 +122,7 @@ def test_a_full_disk_is_named_and_loses_nothing(project, monkeypatch):
     assert results(trained(root)) == results(unbroken)
 
 
+@pytest.mark.slow
 def test_an_extended_run_equals_a_longer_one(project, monkeypatch):
     longer, root = trained(project(steps=9)), trained(project(steps=5))
     taken = interrupt_at(monkeypatch, None, None)
@@ -200,6 +202,7 @@ def test_a_run_goes_on_with_other_accumulation_steps(project, monkeypatch):
     torch.testing.assert_close(found.matrices(), expected.matrices(), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_prior_tied_to_the_codebook_is_saved_as_a_plain_one(project):
     tied = {"code_embedding": "codebook", "precision": "float32", "preview_captions": 1}
     root = project(**tied)
