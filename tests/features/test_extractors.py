@@ -24,6 +24,7 @@ from tests.evaluation.photos import photo, write_folder
 CPU = torch.device("cpu")
 
 
+@pytest.mark.slow
 def test_inception_gives_pytorch_fids_features_and_names_other_weights(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     weights = cached_weights(tmp_path)

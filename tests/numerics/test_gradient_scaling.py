@@ -88,6 +88,7 @@ def errors_by_resblock(mode):
     return [float((rounded[name] - exact[name]).norm() / exact[name].norm()) for name in names]
 
 
+@pytest.mark.slow
 def test_global_scaling_loses_resblocks_to_underflow_and_per_resblock_scaling_does_not():
     shared = errors_by_resblock("global")
     assert shared[0] < 0.01 and shared[-2:] == [1, 1]

@@ -140,6 +140,7 @@ def test_blank_training_images_do_not_drag_the_threshold_down(tmp_path):
     assert result.training_flagged == 0
 
 
+@pytest.mark.slow
 def test_training_teaches_the_matcher_to_find_copies_of_unseen_pictures():
     pool, unseen = make_pool(map(photo, range(100, 140))), [photo(seed) for seed in range(80)]
     rng = np.random.default_rng(0)
