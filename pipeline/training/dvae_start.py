@@ -26,7 +26,8 @@ def dvae_shape(params: TrainDvaeParams, image_size: int) -> DvaeShape:
     if codebook := params.cosine_codebook:
         keys |= codebook.model_dump(include={"latent_size", "logit_scale"})
         implied = "vq" if codebook.straight_through else "cosine"
-    shape = DvaeShape(image_size, **keys | {"quantiser": params.quantiser or implied})
+    keys["quantiser"] = params.quantiser or implied
+    shape = DvaeShape(image_size, **keys)
     vectors = build_quantiser(shape).code_vectors()
     if vectors is not None and len(vectors) != shape.codes:
         raise TesseraError(

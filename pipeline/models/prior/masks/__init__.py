@@ -63,6 +63,6 @@ def extent(mask: Mask) -> Extent:
 
 def in_attention_order(mask: Mask) -> np.ndarray:
     """`among_image`, with the grid transposed if the fast paths do so."""
-    order = np.arange(mask.grid**2).reshape(mask.grid, mask.grid)
-    order = (order.T if extent(mask).transposed else order).flatten()
+    grid = np.arange(mask.grid**2).reshape(mask.grid, mask.grid)
+    order = (grid.T if extent(mask).transposed else grid).flatten()
     return mask.among_image()[order][:, order]
