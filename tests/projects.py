@@ -78,14 +78,14 @@ def commit(root):
         subprocess.run(["git", *words], cwd=root, check=True)
 
 
-def dvc(root, *words, succeeds=True, **environment):
+def dvc(root, *words, succeeds=True, run=subprocess.run, **environment):
     """Run a real DVC command, in a process group of its own, and return what it printed."""
     author = {
         f"GIT_{role}_{part}": "test"
         for role in ("AUTHOR", "COMMITTER")
         for part in ("NAME", "EMAIL")
     }
-    done = subprocess.run(
+    done = run(
         [sys.executable, "-m", "dvc", *map(str, words)],
         cwd=root,
         env=user_environment(**author, **environment),

@@ -22,8 +22,9 @@ from tessera.sweep.plan import with_values
 from tessera.yaml_edit import rewrite
 from tests.commands import refusal, tessera
 from tests.config.test_profiles import RELEASED
-from tests.projects import REPO, dvc, profile_content, with_changes
+from tests.projects import REPO, profile_content, with_changes
 from tests.tracking.conftest import Runs
+from tests.warm import dvc
 
 
 def comments(text):

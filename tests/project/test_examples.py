@@ -8,7 +8,8 @@ from ruamel.yaml import YAML
 from pipeline.config.load import overlay, read_yaml
 from pipeline.core.files import read_json
 from pipeline.sampling.store import Samples
-from tests.projects import REPO, dvc
+from tests.projects import REPO
+from tests.warm import dvc
 
 BLOCK = re.compile(r"^```(python|diff|yaml)\n# (\S+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGE = (REPO / "docs/contributing.md").read_text()

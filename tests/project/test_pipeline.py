@@ -16,9 +16,11 @@ from pipeline.core.files import file_digest, files_under
 from pipeline.runner.fingerprints import UNTRACKED, stage_code
 from pipeline.tracking.names import numbers, safe_key
 from tessera.yaml_edit import rewrite
+from tests import projects
 from tests.commands import serving, wait_for
-from tests.projects import REPO, commit, dvc, with_changes
+from tests.projects import REPO, commit, with_changes
 from tests.tracking.conftest import Runs
+from tests.warm import dvc
 
 pytestmark = pytest.mark.xdist_group("pipeline")
 
@@ -200,7 +202,7 @@ def test_experiments_in_place_in_a_temporary_copy_and_from_the_queue_share_one_s
         printed = dvc(project, "exp", "run", *way, "--name", name, "-S", f"++{change}")
         assert not any(stage.startswith("train") for stage in ran(printed))
     try:
-        dvc(project, "exp", "run", "--run-all")
+        projects.dvc(project, "exp", "run", "--run-all")  # its workers are started anew
     finally:
         dvc(project, "queue", "stop")
     rows = Runs(project, send=False).of("pipeline")[1:]

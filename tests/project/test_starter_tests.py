@@ -10,7 +10,7 @@ from pipeline.core.files import files_under
 from tessera import release
 from tests.commands import tessera
 from tests.projects import REPO, commit, user_environment
-from tests.releases.conftest import old_project, stored  # noqa: F401
+from tests.releases.conftest import old_project, stored, version  # noqa: F401
 
 STARTER = [*release.TESTS, "pytest.ini"]
 USERS_STAGE = """

@@ -12,8 +12,9 @@ from pipeline.core.files import file_digest, files_under, read_json
 from pipeline.data.shards import Split
 from tessera import release
 from tests.commands import refusal, tessera
-from tests.projects import commit, dvc, edit_params, run_stage
+from tests.projects import commit, edit_params, run_stage
 from tests.releases.conftest import only
+from tests.warm import dvc
 
 TRAINERS = ("train_dvae", "train_prior", "train_clip", "find_overlap")
 MODEL, DECODER = "pipeline/models/prior/model.py", "pipeline/sources/images/decode.py"

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -13,15 +14,17 @@ import pytest
 
 from pipeline.config.schema import PARALLEL_STAGES
 from pipeline.models.prior.store import load_prior
-from tests.commands import tessera, user_environment
+from tests.commands import user_environment
 from tests.models.prior.small import EVERYTHING
-from tests.projects import dvc, edit_params
+from tests.projects import edit_params
+from tests.warm import dvc
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("launch")]
 ON_ONE_MACHINE = {stage: 1 for stage in PARALLEL_STAGES if stage != "train_prior"}
 MESH = {
     "distributed": {"machines": 2, "processes_per_machine": 2, "stage_machines": ON_ONE_MACHINE}
 }
+RANKS = {"train_prior": "4", "sample": "2"}
 SHORT = {"steps": 8, "checkpoint_every": 2, "validate_every": 8, "log_every": 4}
 PRIOR = {f"train_prior.{key}": value for key, value in {**EVERYTHING, **SHORT}.items()}
 
@@ -31,17 +34,18 @@ def metrics(root, stage):
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    root = tmp_path_factory.mktemp("cluster") / "project"
-    tessera("init", root, "--profile", "smoke")
+def cluster(finished, tmp_path_factory):
+    """The prior on four ranks and its samples on two. tests/stages/ has the others on two."""
+    root = shutil.copytree(finished[0], tmp_path_factory.mktemp("cluster") / "copy", symlinks=True)
+    shutil.rmtree(root / "checkpoints")
     edit_params(root, MESH | PRIOR)
-    dvc(root, "repro")
+    printed = dvc(root, "repro", "sample")
+    assert dict(re.findall(r"(\w+) runs on .* with (\d) ranks", printed)) == RANKS
     return root
 
 
-def test_dvc_repro_runs_through_with_each_stage_on_its_own_machines(cluster, smoke):
-    assert (cluster / "outputs/report/report.html").stat().st_size > 10_000
-    assert metrics(cluster, "filter_pairs") == metrics(smoke("filter_pairs"), "filter_pairs")
+def test_dvc_repro_runs_each_stage_on_its_own_machines(cluster, smoke):
+    assert metrics(cluster, "sample") == metrics(smoke("sample"), "sample")
     checkpoint = max(cluster.glob("checkpoints/train_prior/*/step-*"))
     assert len(list(checkpoint.glob("*.safetensors"))) > 1
     saved = load_prior(cluster / "outputs/train_prior/model").state_dict()

@@ -1,9 +1,6 @@
 """Real `dvc repro` on the project's own dvc.yaml, and the links that it relies on."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
+from functools import partial
 
 import pytest
 
@@ -11,6 +8,7 @@ from pipeline.core.files import read_json
 from pipeline.filtering.watch import LINKS, SLOTS, watch
 from pipeline.sources.detect import open_source
 from tessera.cli import main
+from tests import warm
 from tests.projects import edit_params
 from tests.sources.files import photo, photo_folder, write
 
@@ -36,15 +34,7 @@ def test_dvc_reruns_the_filter_when_a_source_changes_and_only_then(tmp_path):
     main(["init", str(project), "--profile", "smoke"])
     write(project, {"pipeline/tracking/stage_run.py": NO_TRACKING})
     edit_params(project, {"data.source": ["../photos/*/*.jpg", str(table)]})
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-
-    def dvc(*words):
-        environment = os.environ | {"PATH": path}
-        done = subprocess.run(
-            ["dvc", *words], cwd=project, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+    dvc = partial(warm.dvc, project)
 
     def kept():
         assert "Running stage 'filter_pairs'" in dvc("repro", "filter_pairs")

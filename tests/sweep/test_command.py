@@ -12,8 +12,9 @@ from PIL import Image
 
 from pipeline.core.files import files_under
 from tests.commands import refusal, tessera, user_environment
-from tests.projects import commit, dvc, edit_params
+from tests.projects import commit, edit_params
 from tests.tracking.conftest import Runs, empty_database, toy  # noqa: F401
+from tests.warm import dvc
 
 pytestmark = pytest.mark.slow
 DVC_YAML = """
